@@ -1,0 +1,130 @@
+"""The losses as modules. Their settings are free of units, and can sharpen as training goes on."""
+
+from typing import Any, ClassVar
+
+from pydantic import Field, PositiveFloat
+from torch import Tensor, nn
+
+from reserve_torch.losses import functional
+from reserve_torch.options import Options
+
+LOSSES: dict[str, type["Loss"]] = {}
+
+
+def geometric_schedule(start: float, end: float, progress: float) -> float:
+    """Move from `start` to `end` by equal ratios as `progress` goes from 0 to 1, then stay.
+
+    >>> geometric_schedule(2.0, 32.0, 0.5)
+    8.0
+    """
+    return float(start * (end / start) ** min(progress, 1.0))
+
+
+class Loss(nn.Module):
+    """Maps (reserve, top, second) to a loss for each auction. Set `progress` to move along its schedule.
+
+    A subclass with a `name` can be chosen as `loss=NAME`.
+    """
+
+    name: ClassVar[str]
+    Settings: ClassVar[type[Options]] = Options
+    is_baseline: ClassVar[bool] = False
+    """Regression and convex losses are baselines: they get no warm start and no line search."""
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            LOSSES[cls.name] = cls
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__()
+        self.settings: Any = self.Settings.parse(settings, "loss")
+        self.progress = 0.0
+
+
+class SmoothedLoss(Loss):
+    """Minus the smoothed revenue, with α in units of one over each auction's top bid.
+
+    >>> import torch
+    >>> SmoothedLoss(alpha=7.5)(torch.tensor([50.0]), torch.tensor([75.0]), torch.tensor([25.0]))
+    tensor([-44.3106])
+    """
+
+    name = "smoothed"
+
+    class Settings(Options):
+        alpha: PositiveFloat = 5.0
+        final_alpha: PositiveFloat = 30.0
+
+    @property
+    def alpha(self) -> float:
+        return geometric_schedule(self.settings.alpha, self.settings.final_alpha, self.progress)
+
+    def forward(self, reserve: Tensor, top: Tensor, second: Tensor) -> Tensor:
+        return -functional.relative_smoothed_revenue(reserve, top, second, self.alpha)
+
+
+class GammaLoss(Loss):
+    name = "gamma"
+
+    class Settings(Options):
+        gamma: PositiveFloat = 0.5
+        final_gamma: PositiveFloat = 0.1
+
+    @property
+    def gamma(self) -> float:
+        return geometric_schedule(self.settings.gamma, self.settings.final_gamma, self.progress)
+
+    def forward(self, reserve: Tensor, top: Tensor, second: Tensor) -> Tensor:
+        return functional.gamma_loss(reserve, top, second, self.gamma)
+
+
+class GammaUpperLoss(GammaLoss):
+    name = "gamma_upper"
+
+    def forward(self, reserve: Tensor, top: Tensor, second: Tensor) -> Tensor:
+        return functional.gamma_upper_loss(reserve, top, second, self.gamma)
+
+
+class RevenueLoss(Loss):
+    name = "revenue"
+
+    def forward(self, reserve: Tensor, top: Tensor, second: Tensor) -> Tensor:
+        return functional.revenue_loss(reserve, top, second)
+
+
+class ConvexLoss(Loss):
+    name = "convex"
+    is_baseline = True
+
+    class Settings(Options):
+        alpha: float = Field(0.5, gt=0, le=1)
+
+    def forward(self, reserve: Tensor, top: Tensor, second: Tensor) -> Tensor:
+        return functional.convex_loss(reserve, top, second, self.settings.alpha)
+
+
+class RidgeLoss(Loss):
+    name = "ridge"
+    is_baseline = True
+
+    def forward(self, reserve: Tensor, top: Tensor, second: Tensor) -> Tensor:
+        return functional.ridge_loss(reserve, top)
+
+
+class L1Loss(Loss):
+    name = "l1"
+    is_baseline = True
+
+    def forward(self, reserve: Tensor, top: Tensor, second: Tensor) -> Tensor:
+        return functional.l1_loss(reserve, top)
+
+
+class QuantileLoss(Loss):
+    name = "quantile"
+    is_baseline = True
+
+    class Settings(Options):
+        quantile: float = Field(0.3, gt=0, lt=1)
+
+    def forward(self, reserve: Tensor, top: Tensor, second: Tensor) -> Tensor:
+        return functional.quantile_loss(reserve, top, self.settings.quantile)

@@ -1,0 +1,52 @@
+"""The base of every group of settings: checked once, frozen, and refused with one clear message."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from reserve_torch.errors import InputError, suggest
+
+T = TypeVar("T")
+
+Share = Annotated[float, Field(ge=0, le=1)]
+Names = Annotated[
+    tuple[str, ...], BeforeValidator(lambda names: [names] if isinstance(names, str | int) else names)
+]
+
+
+class Options(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True
+    )
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any], group: str = "") -> Self:
+        """Check `values`. An error names the key as the user types it, under `group`."""
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            fault = error.errors()[0]
+            path = [str(part) for part in fault["loc"]]
+            key = ".".join(filter(None, [group, *path]))
+            if fault["type"] == "extra_forbidden":
+                hint = suggest(path[0], cls.model_fields) if len(path) == 1 else ""
+                raise InputError(f"Unknown key {key}. {hint}".strip()) from None
+            if fault["type"] == "value_error":
+                raise InputError(str(fault["ctx"]["error"])) from None
+            if fault["type"] == "missing" or fault["input"] is None:
+                raise InputError(f"{key} is required.") from None
+            reason = fault["msg"].replace("Input should", "it should")
+            raise InputError(f"{key}={fault['input']!r} is not allowed: {reason}.") from None
+
+    def replace(self, **changes: Any) -> Self:
+        return self.model_copy(update=changes)
+
+
+def choose(group: str, choice: str | Mapping[str, Any], known: Mapping[str, T]) -> tuple[T, dict[str, Any]]:
+    """Resolve `"mlp"` or `{"name": "mlp", "lr": 0.01}` to the entry of that name and its settings."""
+    values = dict(choice) if isinstance(choice, Mapping) else {"name": choice}
+    name = str(values.pop("name", ""))
+    if name not in known:
+        raise InputError(f"Unknown {group} {name!r}. {suggest(name, known)}")
+    return known[name], values
