@@ -8,10 +8,6 @@ class InputError(ValueError):
     """A file, column or setting cannot be used. The message names the cause."""
 
 
-class DivergenceError(InputError):
-    """Training lost finite values before it had any model worth keeping."""
-
-
 class ReserveWarning(UserWarning):
     """The work went on, but under a doubt that the user should hear of."""
 

@@ -1,0 +1,1 @@
+"""From files to one checked auction table, to encoded tensors, to batches."""

@@ -1,0 +1,94 @@
+"""Encoded auctions as tensors."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Prices are float64 in the log's units, so that a reserve can sit exactly on a bid.
+
+    Features have a row for each reserve: one an auction, or one a bid where `personal`.
+    """
+
+    numeric: Tensor
+    codes: Tensor
+    top: Tensor
+    second: Tensor
+    weight: Tensor
+    floor: Tensor | None = None
+    bids: Tensor | None = None
+    """Every bid, auction after auction and highest first."""
+    count: Tensor | None = None
+    """How many of `bids` belong to each auction."""
+    personal: bool = False
+
+    def __len__(self) -> int:
+        return len(self.top)
+
+    def ragged(self) -> tuple[Tensor, Tensor]:
+        """The bids, and the number of each one's auction."""
+        assert self.bids is not None and self.count is not None
+        return self.bids, torch.repeat_interleave(self.count, output_size=len(self.bids))
+
+    def leading(self, width: int) -> tuple[Tensor, Tensor]:
+        """The entries of each auction's `width` highest bids, and those bids, with 0 past the last."""
+        assert self.bids is not None and self.count is not None
+        rank = torch.arange(width, device=self.count.device)
+        entries = ((self.count.cumsum(0) - self.count)[:, None] + rank).clamp_max(len(self.bids) - 1)
+        return entries, self.bids[entries] * (rank < self.count[:, None])
+
+    def take(self, index: Tensor) -> "Batch":
+        entries = index
+        if self.count is not None:
+            count = self.count[index]
+            shift = (self.count.cumsum(0) - self.count)[index] - (count.cumsum(0) - count)
+            entries = shift.repeat_interleave(count)
+            entries += torch.arange(len(entries), device=index.device)
+        return self._map(lambda tensor: tensor.index_select(0, index), lambda tensor: tensor.index_select(0, entries))
+
+    def split(self, size: int) -> Iterator["Batch"]:
+        """Views of `size` auctions each. Any read from the device happens once, before the first."""
+        cuts = [*range(0, len(self), size), len(self)]
+        bid_cuts = cuts if self.count is None else [0, *self.count.cumsum(0)[[cut - 1 for cut in cuts[1:]]].tolist()]
+        for number in range(len(cuts) - 1):
+            yield self._slice(slice(*cuts[number : number + 2]), slice(*bid_cuts[number : number + 2]))
+
+    def thin(self, most: int) -> "Batch":
+        """At most `most` auctions, evenly spaced."""
+        step = -(-len(self) // most)
+        return self if step <= 1 else self.take(torch.arange(0, len(self), step, device=self.top.device))
+
+    def to(self, device: torch.device) -> "Batch":
+        return self._map(lambda tensor: tensor.to(device), lambda tensor: tensor.to(device))
+
+    @staticmethod
+    def concat(batches: Sequence["Batch"]) -> "Batch":
+        if len(batches) == 1:
+            return batches[0]
+        names = [field.name for field in fields(Batch) if isinstance(getattr(batches[0], field.name), Tensor)]
+        joined = {name: torch.cat([getattr(batch, name) for batch in batches]) for name in names}
+        return Batch(**joined, personal=batches[0].personal)
+
+    def weighted_mean(self, values: Tensor) -> float:
+        return float((values * self.weight).sum() / self.weight.sum())
+
+    def _slice(self, auctions: slice, bids: slice) -> "Batch":
+        return self._map(lambda tensor: tensor[auctions], lambda tensor: tensor[bids])
+
+    def _map(self, per_auction: Callable[[Tensor], Tensor], per_bid: Callable[[Tensor], Tensor]) -> "Batch":
+        per_row = per_bid if self.personal else per_auction
+        return replace(
+            self,
+            numeric=per_row(self.numeric),
+            codes=per_row(self.codes),
+            top=per_auction(self.top),
+            second=per_auction(self.second),
+            weight=per_auction(self.weight),
+            floor=None if self.floor is None else per_auction(self.floor),
+            bids=None if self.bids is None else per_bid(self.bids),
+            count=None if self.count is None else per_auction(self.count),
+        )

@@ -1,0 +1,110 @@
+"""A piece of a log as it was read, which can still say where each row came from."""
+
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+
+import polars as pl
+
+from reserve_torch import limits
+from reserve_torch.errors import InputError, suggest
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the reader needs from a source."""
+
+    names: Sequence[str]
+    """Columns that should be there; they also tell the header from a title."""
+    numbers: Collection[str] = ()
+    """Those of them known to be numeric, which a fast parser may read as such."""
+    all_columns: bool = False
+    verbatim: bool = False
+    """Keep rows whose cells are all empty, because the output must line up with the input."""
+
+    def wants(self, column: str) -> bool:
+        return self.all_columns or fold(column) in {"currency", *map(fold, self.names)}
+
+    def matches(self, header: Sequence[str]) -> int:
+        return len(set(map(fold, self.names)) & set(map(fold, header)))
+
+
+@dataclass(frozen=True)
+class Chunk:
+    frame: pl.DataFrame
+    source: str
+    lines: int | pl.Series = 1
+    """Each row's line, or the first row's where they follow on."""
+    unit: str = "line"
+    is_text: bool = False
+    """Whether the source has no types, so that text may stand for numbers."""
+    is_semicolon: bool = False
+
+    def where(self, row: int) -> str:
+        line = self.lines + row if isinstance(self.lines, int) else self.lines[row]
+        return f"{self.source}, {self.unit} {line}"
+
+    def find(self, name: str) -> str | None:
+        """The column that `name` means, whatever its case and padding."""
+        if name in self.frame.schema:
+            return name
+        found = [column for column in self.frame.columns if fold(column) == fold(name)]
+        if len(found) > 1:
+            raise InputError(f"{self.source}: {name!r} could mean any of {found}. Give the exact name.")
+        return found[0] if found else None
+
+    def column(self, name: str) -> pl.Series:
+        found = self.find(name)
+        if found is None:
+            raise missing_column(self.source, name, self.frame.columns)
+        return self.frame.get_column(found).alias(name)
+
+    def filter(self, keep: pl.Series) -> "Chunk":
+        lines = self.lines
+        if isinstance(lines, int):
+            lines = pl.int_range(lines, lines + len(self.frame), eager=True)
+        return Chunk(self.frame.filter(keep), self.source, lines.filter(keep), self.unit, self.is_text, self.is_semicolon)
+
+
+@dataclass
+class BadRows:
+    """Stops at the first bad row, or with `skip` counts them by reason."""
+
+    skip: bool = False
+    counts: Counter[str] = field(default_factory=Counter)
+    first: dict[str, str] = field(default_factory=dict)
+
+    def report(self, where: str, reason: str, detail: str = "", count: int = 1) -> None:
+        if not self.skip:
+            raise InputError(f"{where}: {reason}{detail}. Mend it, or set data.on_bad_rows=skip.")
+        self.counts[reason] += count
+        self.first.setdefault(reason, where)
+
+    def summary(self) -> str:
+        return "; ".join(f"{count:,} where {why} (first at {self.first[why]})" for why, count in self.counts.items())
+
+
+def fold(name: str) -> str:
+    return " ".join(name.replace("\ufeff", "").split()).casefold()
+
+
+def missing_column(source: str, name: str, header: Sequence[str]) -> InputError:
+    return InputError(f"{source} has no column {name!r}. {suggest(name, header)}")
+
+
+def check_header(source: str, header: Sequence[str], request: Request) -> list[str]:
+    """Usable names for a header's cells. Refuses a header that lacks or repeats a needed column."""
+    if len(header) > limits.COLUMNS:
+        raise InputError(f"{source} has {len(header):,} columns, and the limit is {limits.COLUMNS:,}.")
+    present = set(map(fold, header))
+    for name in request.names:
+        if fold(name) not in present:
+            raise missing_column(source, name, header)
+    needed = set(map(fold, request.names))
+    names: dict[str, None] = {}
+    for number, cell in enumerate(header, 1):
+        name = cell.strip() or f"column_{number}"
+        if name in names and fold(name) in needed:
+            raise InputError(f"{source} has two columns named {name!r}. Rename one.")
+        names[f"{name}_{number}" if name in names else name] = None
+    return list(names)

@@ -1,0 +1,133 @@
+"""From a file on disk to blocks of whole lines in UTF-8, whatever its compression, encoding and line ends."""
+
+import codecs
+import gzip
+import zlib
+from collections.abc import Iterator
+from io import BufferedIOBase, BufferedReader
+from pathlib import Path
+
+import numpy as np
+import zstandard
+
+from reserve_torch import limits
+from reserve_torch.errors import InputError
+from reserve_torch.messages import warn
+
+BLOCK_BYTES = 16 * 2**20
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+def text_blocks(path: Path, encoding: str | None, longest_line: int = limits.LINE_BYTES) -> Iterator[tuple[int, bytes]]:
+    """Yield the number of a block's first line, and the block. No block ends inside a quoted cell."""
+    line, rest, line_end = 1, b"", None
+    for data in _decoded(path, encoding):
+        if line_end is None and (b"\n" in data or b"\r" in data):
+            line_end = b"\n" if b"\n" in data else b"\r"
+        block = rest + (data.replace(b"\r", b"\n") if line_end == b"\r" else data)
+        first_end = block.find(b"\n")
+        if (len(block) if first_end < 0 else first_end) > longest_line:
+            raise InputError(f"{path}, line {line} is longer than the limit of {longest_line // 2**20} MiB.")
+        cut = _last_row_end(block)
+        block, rest = block[:cut], block[cut:]
+        if block:
+            yield line, block if encoding else _as_utf8(block, path)
+            line += count_byte(block, b"\n")
+    if rest:
+        yield line, rest if encoding else _as_utf8(rest, path)
+
+
+def count_byte(block: bytes, byte: bytes) -> int:
+    """`bytes.count`, several times as fast: the pieces stay in the processor's cache."""
+    data, piece = np.frombuffer(block, np.uint8), 2**18
+    return sum(int(np.count_nonzero(data[i : i + piece] == byte[0])) for i in range(0, len(data), piece))
+
+
+def _last_row_end(block: bytes) -> int:
+    last = cut = block.rfind(b"\n") + 1
+    quotes = block.count(b'"', 0, cut) if b'"' in block else 0
+    for _ in range(1000):
+        if quotes % 2 == 0 and cut:
+            return cut
+        previous = block.rfind(b"\n", 0, max(cut - 1, 0)) + 1
+        quotes -= block.count(b'"', previous, cut)
+        cut = previous
+    # No cell spans so many lines: the odd quote is a stray one.
+    return last
+
+
+def _as_utf8(block: bytes, path: Path) -> bytes:
+    if block.isascii():
+        return block
+    try:
+        block.decode()
+    except UnicodeDecodeError:
+        warn(
+            f"{path} is not UTF-8, so it was read as Windows-1252. "
+            "If its labels look wrong, name the code page with data.encoding, such as cp1251."
+        )
+        return block.decode("cp1252", "backslashreplace").encode()
+    return block
+
+
+def _decoded(path: Path, encoding: str | None) -> Iterator[bytes]:
+    decoder = None
+    try:
+        for number, data in enumerate(_decompressed(path)):
+            if number == 0:
+                encoding = _detect_encoding(data, encoding, path)
+                decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
+            yield decoder.decode(data).encode() if decoder else data
+        if decoder:
+            yield decoder.decode(b"", final=True).encode()
+    except UnicodeError as error:
+        raise InputError(f"{path} is not valid {encoding} ({error}). Name its encoding with data.encoding.") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile, zstandard.ZstdError) as error:
+        raise InputError(f"{path} is damaged or cut short: {error}.") from None
+
+
+def _detect_encoding(head: bytes, named: str | None, path: Path) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    head = head[:4096]
+    if named or b"\0" not in head:
+        return named
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 5 and min(even, odd) < max(even, odd) / 10:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    raise InputError(f"{path} is not text, Parquet or xlsx. Save it as one of those.")
+
+
+def _decompressed(path: Path) -> Iterator[bytes]:
+    with path.open("rb") as raw:
+        magic = raw.peek(4)[:4]
+        if magic == zstandard.FRAME_HEADER:
+            yield from _zstd_frames(raw)
+            return
+        file: BufferedIOBase = gzip.GzipFile(fileobj=raw) if magic.startswith(b"\x1f\x8b") else raw
+        while data := file.read(BLOCK_BYTES):
+            yield data
+
+
+def _zstd_frames(raw: BufferedReader) -> Iterator[bytes]:
+    """The library's stream reader takes a cut-off file for a whole one, so follow the frames by hand."""
+    frame, output = None, bytearray()
+    while data := raw.read(2**12):
+        while data:
+            frame = frame or zstandard.ZstdDecompressor().decompressobj()
+            output += frame.decompress(data)
+            frame, data = (None, frame.unused_data) if frame.eof else (frame, b"")
+        while len(output) >= BLOCK_BYTES:
+            yield bytes(output[:BLOCK_BYTES])
+            del output[:BLOCK_BYTES]
+    if frame is not None:
+        raise EOFError("it ends inside a zstd frame")
+    yield bytes(output)

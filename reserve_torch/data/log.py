@@ -1,0 +1,74 @@
+"""A checked log, in memory or on disk, with one row an auction in the order in which it is split."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import polars as pl
+
+from reserve_torch.data.schema import Schema
+from reserve_torch.data.spec import DataSpec
+from reserve_torch.errors import InputError
+
+BLOCK_AUCTIONS = 50_000
+MIN_AUCTIONS = 20
+
+
+@dataclass(frozen=True)
+class Part:
+    scan: pl.LazyFrame
+    rows: int
+
+
+@dataclass(frozen=True)
+class Log:
+    parts: Sequence[Part]
+    spec: DataSpec
+    schema: Schema
+    skipped: Counter[str] = field(default_factory=Counter)
+    scratch: object | None = None
+    """The temporary folder of a streamed log, which lasts as long as any piece of the log does."""
+
+    def __len__(self) -> int:
+        return sum(part.rows for part in self.parts)
+
+    @property
+    def is_streamed(self) -> bool:
+        return self.scratch is not None
+
+    def slice(self, start: int, stop: int) -> "Log":
+        parts, first = [], 0
+        for part in self.parts:
+            begin, end = max(start - first, 0), min(stop - first, part.rows)
+            if begin < end:
+                parts.append(Part(part.scan.slice(begin, end - begin), end - begin))
+            first += part.rows
+        return replace(self, parts=parts)
+
+    def join(self, later: "Log") -> "Log":
+        return replace(self, parts=[*self.parts, *later.parts])
+
+    def split(self, share: float) -> tuple["Log", "Log"]:
+        """The log without its last `share` of auctions, and those."""
+        cut = len(self) - (max(2, round(share * len(self))) if share else 0)
+        if cut < 2:
+            raise InputError(f"Holding out {share:.0%} of {len(self):,} auctions leaves too few to train on.")
+        return self.slice(0, cut), self.slice(cut, len(self))
+
+    def blocks(self) -> list[tuple[int, "Log"]]:
+        """Pieces small enough to hold, each with the position of its first auction."""
+        return [(first, self.slice(first, first + BLOCK_AUCTIONS)) for first in range(0, len(self), BLOCK_AUCTIONS)]
+
+    def frames(self) -> Iterator[pl.DataFrame]:
+        return (block.collect() for _, block in self.blocks())
+
+    def collect(self) -> pl.DataFrame:
+        return pl.concat([part.scan.collect() for part in self.parts])
+
+    def sample(self, most: int) -> pl.DataFrame:
+        """All auctions if there are at most `most`; otherwise evenly spaced ones."""
+        step = math.ceil(len(self) / most)
+        if step == 1:
+            return self.collect()
+        return pl.concat([frame.gather_every(step) for frame in self.frames()], rechunk=True)

@@ -1,0 +1,98 @@
+"""Numbers as people write them: either decimal mark, grouped thousands, currency signs."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import polars as pl
+
+from reserve_torch.data.chunk import Chunk
+from reserve_torch.errors import InputError
+
+MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "\\n", "-", "?")
+SIGNS = {"US$": "USD", "R$": "BRL", "$": "USD", "€": "EUR", "£": "GBP", "¥": "JPY", "₹": "INR", "₩": "KRW", "₽": "RUB"}
+
+_CODES = "USD|EUR|GBP|JPY|CNY|CHF|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|INR|BRL|MXN|KRW|RUB|TRY|ZAR|SGD|HKD"
+_CURRENCY = rf"(US\$|R\$|\p{{Sc}}|{_CODES})"
+_GROUP_SPACE = r"(\d)[\s'’](\d{3})"
+
+
+def _pattern(decimal: str, group: str) -> str:
+    whole = rf"\d+|[1-9]\d{{0,2}}({group}\d{{2,3}})*{group}\d{{3}}"
+    return rf"^[+-]?(({whole})({decimal}\d*)?|{decimal}\d+)([eE][+-]?\d+)?%?$"
+
+
+_PATTERNS = {"point": _pattern(r"\.", ","), "comma": _pattern(",", r"\.")}
+
+
+class Numbers(NamedTuple):
+    values: pl.Series
+    """Float64, with null where a cell is empty or unreadable."""
+    unreadable: pl.Series | None = None
+    currency: pl.Series | None = None
+
+
+def read_numbers(chunk: Chunk, names: Sequence[str], decimal: str | None) -> dict[str, Numbers]:
+    """Parse columns together, so that one column's "0,5" can settle what another's "1,234" means."""
+    columns = {name: chunk.column(name) for name in names}
+    parsed, written = {}, {}
+    for name, column in columns.items():
+        if column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null):
+            parsed[name] = Numbers(column.cast(pl.Float64).fill_nan(None))
+        elif column.dtype in (pl.String, pl.Categorical, pl.Enum):
+            written[name] = column.cast(pl.String)
+        else:
+            raise InputError(f"{chunk.source}: column {name!r} must hold numbers, but its type is {column.dtype}.")
+    if written and decimal != "comma" and not chunk.is_semicolon:
+        plain = {name: text.cast(pl.Float64, strict=False) for name, text in written.items()}
+        if all(plain[name].null_count() == text.null_count() for name, text in written.items()):
+            return parsed | {name: Numbers(values.fill_nan(None)) for name, values in plain.items()}
+    bare = {name: _bare(text) for name, text in written.items()}
+    votes = {name: _comma_votes(text) for name, text in bare.items()}
+    for name, text in bare.items():
+        mark = decimal or _decimal_mark(chunk, text, votes[name] or sum(votes.values()))
+        currency = written[name].str.extract(_CURRENCY).replace(SIGNS)
+        parsed[name] = Numbers(*_parse(text, mark), currency if currency.count() else None)
+    return parsed
+
+
+def looks_numeric(text: pl.Series) -> bool:
+    """Whether a text column holds quantities. Codes such as 007 and 64-bit ids do not."""
+    text = _bare(text).drop_nulls()
+    text = text.filter(~text.str.to_lowercase().is_in(MISSING))
+    if not len(text) or text.str.contains(r"^(0\d+|-?\d{16,})$").any():
+        return False
+    fits = max(text.str.contains(f"{pattern}|^(?i)[+-]?inf").sum() for pattern in _PATTERNS.values())
+    # A few stray words among numbers are faults to point out, not a reason to make labels of them all.
+    return fits >= 0.95 * len(text)
+
+
+def _bare(text: pl.Series) -> pl.Series:
+    text = text.str.replace(rf"\s*{_CURRENCY}\s*", "").str.strip_chars().str.replace("−", "-", literal=True)
+    return text.str.replace_all(_GROUP_SPACE, "${1}${2}").str.replace_all(_GROUP_SPACE, "${1}${2}")
+
+
+def _comma_votes(text: pl.Series) -> int:
+    """The cells that only a decimal comma explains, less those that only a decimal point does."""
+    return int(text.str.contains(_PATTERNS["comma"]).sum()) - int(text.str.contains(_PATTERNS["point"]).sum())
+
+
+def _decimal_mark(chunk: Chunk, text: pl.Series, comma_votes: int) -> str:
+    if comma_votes:
+        return "comma" if comma_votes > 0 else "point"
+    either = text.str.contains(_PATTERNS["comma"]) & text.str.contains("[.,]" if chunk.is_semicolon else ",")
+    if either.any():
+        row = either.arg_true()[0]
+        raise InputError(
+            f"{chunk.where(row)}, column {text.name!r}: {text[row]!r} could have a decimal mark or a thousands "
+            "separator. Say which mark is the decimal one: data.decimal=point or data.decimal=comma."
+        )
+    return "point"
+
+
+def _parse(text: pl.Series, mark: str) -> tuple[pl.Series, pl.Series]:
+    digits = text.str.replace_all("." if mark == "comma" else ",", "", literal=True)
+    values = digits.str.replace(",", ".", literal=True).str.strip_suffix("%").cast(pl.Float64, strict=False)
+    values = values / (1 + 99 * text.str.ends_with("%").cast(pl.Float64))
+    fits = (text.str.contains(_PATTERNS[mark]) | values.is_infinite()).fill_null(False)
+    unreadable = ~fits & ~text.fill_null("").str.to_lowercase().is_in(MISSING)
+    return values.set(~fits, None), unreadable

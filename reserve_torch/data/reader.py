@@ -1,0 +1,210 @@
+"""The one way in: files or a frame become a checked log, in memory while they fit and on disk beyond."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from reserve_torch import team
+from reserve_torch.data.chunk import BadRows, Chunk, Request
+from reserve_torch.data.grouping import group_bids
+from reserve_torch.data.log import Log, Part
+from reserve_torch.data.rows import RowChecker
+from reserve_torch.data.schema import ORDER, SECOND, TIME, TOP, WEIGHT, Schema, infer_schema, warn_of_outcomes
+from reserve_torch.data.shards import Scratch, Shard
+from reserve_torch.data.sources import Frame, find_files, read_file, read_frame
+from reserve_torch.data.spec import DataSpec
+from reserve_torch.errors import InputError
+from reserve_torch.messages import note, progress, track, warn
+
+MEMORY_CELLS = 16_000_000
+"""A log with more cells than this is streamed from disk."""
+
+
+def read_log(
+    spec: DataSpec,
+    frame: Frame | None = None,
+    *,
+    schema: Schema | None = None,
+    personal: bool = False,
+    keep_bids: bool = False,
+    seed: int | None = None,
+    scratch: Path | None = None,
+) -> Log:
+    """Read and check `frame`, or else `spec.path`.
+
+    Auctions are ordered by time. Without a time they are shuffled by `seed`, or left in order if it is None.
+    Without a `schema`, one is inferred from the first rows.
+    """
+    _check_layout(spec, personal, keep_bids)
+    is_inferred = schema is None
+    files = None if frame is not None else find_files(_path(spec))
+    request = _request(spec, schema)
+    if schema is None:
+        schema = infer_schema(_first_rows(files, frame, request, spec), spec, personal)
+        request = _request(spec, schema)
+    checker = RowChecker(spec, schema, BadRows(spec.on_bad_rows == "skip"))
+    table = _Table(spec, schema, keep_bids, seed, scratch)
+    if files is None:
+        table.add(0, checker.rows(read_frame(frame, request)), may_spill=False)
+    else:
+        if spec.stream or team.size() > 1:
+            table.spill()
+        for number, chunk in read_chunks(files, request, spec, checker.bad):
+            table.add(number, checker.rows(chunk), may_spill=spec.stream is None)
+    skipped = _account_for_rows(team.gather([checker]) if files else [checker])
+    parts = table.finish()
+    if not parts:
+        raise InputError(f"{spec.path or 'The frame'} has no usable auctions.")
+    schema = _account_for_varying(table.varying, schema, is_inferred and spec.features is None, spec)
+    log = Log(parts, spec, schema, skipped, table.scratch)
+    if is_inferred and spec.features is None:
+        note(f"No data.features given, so the features are: {', '.join(schema.features) or 'none'}.")
+        warn_of_outcomes(log.slice(0, 20_000).collect(), schema)
+    return log
+
+
+def read_chunks(files: Sequence[Path], request: Request, spec: DataSpec, bad: BadRows) -> Iterator[tuple[int, Chunk]]:
+    """The chunks of this process's files, each with the number of its file."""
+    own = team.share(list(enumerate(files)))
+    with progress("Reading rows", None) as advance:
+        for number, path in track(own, "Reading files", len(own)):
+            for chunk in read_file(path, request, spec, bad):
+                yield number, chunk
+                advance(len(chunk.frame))
+
+
+@dataclass
+class _Table:
+    """Collects checked rows, and turns them into ordered auctions."""
+
+    spec: DataSpec
+    schema: Schema
+    keep_bids: bool
+    seed: int | None
+    folder: Path | None
+    scratch: Scratch | None = None
+    frames: list[pl.DataFrame] = field(default_factory=list)
+    shards: list[Shard] = field(default_factory=list)
+    seen: Counter[int] = field(default_factory=Counter)
+    cells: int = 0
+    varying: set[str] = field(default_factory=set)
+
+    def add(self, file: int, rows: pl.DataFrame, may_spill: bool) -> None:
+        first = (file << 40) + self.seen[file]
+        self.seen[file] += len(rows)
+        if len(rows):
+            self.frames.append(rows.with_columns(pl.int_range(first, first + len(rows)).alias(ORDER)))
+            self.cells += len(rows) * (rows.width + 1)
+        if self.cells > (MEMORY_CELLS // 8 if self.scratch else MEMORY_CELLS) and (may_spill or self.scratch):
+            self.spill()
+
+    def spill(self) -> None:
+        self.scratch = self.scratch or Scratch(self.folder)
+        if self.frames:
+            self.shards.append(self.scratch.write(pl.concat(self.frames)))
+        self.frames, self.cells = [], 0
+
+    def finish(self) -> list[Part]:
+        is_shuffled = self.seed is not None and self.spec.time is None
+        if self.scratch is None:
+            if not self.frames:
+                return []
+            auctions = self._arrange(self._group(pl.concat(self.frames)))
+            if is_shuffled:
+                auctions = auctions[np.random.default_rng(self.seed).permutation(len(auctions))]
+            return [Part(auctions.lazy(), len(auctions))]
+        self.spill()
+        shards = team.gather(self.shards)
+        if not shards:
+            return []
+        if self.spec.has_bid_rows:
+            shards = self.scratch.grouped(shards, self._group)
+            self.varying = set(team.gather(list(self.varying)))
+        return self.scratch.sorted(shards, self._arrange, self.seed if is_shuffled else None)
+
+    def _group(self, rows: pl.DataFrame) -> pl.DataFrame:
+        if not self.spec.has_bid_rows:
+            return rows
+        auctions, varying = group_bids(rows, self.schema, self.keep_bids)
+        self.varying |= varying
+        return auctions
+
+    @staticmethod
+    def _arrange(auctions: pl.DataFrame) -> pl.DataFrame:
+        keys = [TIME, ORDER] if TIME in auctions.columns else [ORDER]
+        if not all(auctions[key].is_sorted() for key in keys):
+            auctions = auctions.sort(keys)
+        defaults = [pl.lit(value).alias(key) for key, value in ((SECOND, 0.0), (WEIGHT, 1.0)) if key not in auctions]
+        # Adding zero turns -0.0 into 0.0.
+        return auctions.drop(ORDER).with_columns(*defaults, pl.col(TOP) + 0.0)
+
+
+def _path(spec: DataSpec) -> str:
+    if spec.path is None:
+        raise InputError("data.path is required: give a file, a folder or a glob.")
+    return spec.path
+
+
+def _check_layout(spec: DataSpec, personal: bool, keep_bids: bool) -> None:
+    if (spec.top_bid or spec.second_bid) and (spec.bid or spec.auction_id):
+        raise InputError("Give data.top_bid (one row an auction) or data.auction_id and data.bid, not both.")
+    if keep_bids and not (spec.bid and spec.auction_id and (spec.bidder or not personal)):
+        keys = "data.auction_id, data.bid and data.bidder" if personal else "data.auction_id and data.bid"
+        raise InputError(f"This kind of auction needs one row a bid: set {keys}.")
+    if not spec.top_bid and not (spec.bid and spec.auction_id):
+        raise InputError(
+            "Say where the bids are: data.top_bid for one row an auction, "
+            "or data.auction_id and data.bid for one row a bid."
+        )
+
+
+def _request(spec: DataSpec, schema: Schema | None) -> Request:
+    features = schema.features if schema else (*(spec.features or ()), *filter(None, [spec.group]))
+    labels = {*spec.categorical, *(schema.labels if schema else ()), *(spec.auction_id or ()), spec.bidder}
+    numbers = {*spec.amounts(), *(schema.numeric if schema else ())} - labels
+    return Request(list(dict.fromkeys([*spec.roles(), *features])), numbers, schema is None and spec.features is None)
+
+
+def _first_rows(files: Sequence[Path] | None, frame: Frame, request: Request, spec: DataSpec) -> Chunk:
+    if files is None:
+        return read_frame(frame, request)
+    has_header = False
+    for path in files:
+        for chunk in read_file(path, request, spec, BadRows(spec.on_bad_rows == "skip")):
+            has_header = True
+            if len(chunk.frame):
+                return chunk
+    raise InputError(f"{spec.path} has a header but no usable rows." if has_header else f"{spec.path} is empty.")
+
+
+def _account_for_rows(checkers: list[RowChecker]) -> Counter[str]:
+    """Tell the user of every row that was left out, by any process."""
+    bad = BadRows(skip=True)
+    for checker in checkers:
+        for reason, count in checker.bad.counts.items():
+            bad.report(checker.bad.first[reason], reason, count=count)
+    if bad.counts:
+        warn(f"Skipped {bad.counts.total():,} bad row(s): {bad.summary()}.")
+    if filtered := sum(checker.filtered for checker in checkers):
+        note(f"data.keep left out {filtered:,} row(s).")
+    if not checkers[0].spec.rates and len(currencies := set().union(*(one.currencies for one in checkers))) > 1:
+        raise InputError(f"The log mixes the currencies {sorted(currencies)}. Give the worth of each in data.rates.")
+    return bad.counts
+
+
+def _account_for_varying(varying: set[str], schema: Schema, is_default: bool, spec: DataSpec) -> Schema:
+    if WEIGHT in varying:
+        warn(f"{spec.weight!r} differs between the bids of one auction, so the first row's weight is used.")
+    if names := ", ".join(repr(name) for name in schema.features if name in varying):
+        if is_default:
+            note(f"Not used as features, because they differ between the bids of one auction: {names}.")
+            return schema.without(varying)
+        warn(
+            f"These features differ between the bids of one auction, so its first row is used: {names}. "
+            "If that row is the winner's, the gain is not real."
+        )
+    return schema

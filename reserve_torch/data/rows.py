@@ -1,0 +1,137 @@
+"""Checking a chunk's rows, and turning their cells into the columns of the auction table."""
+
+from collections.abc import Sequence
+
+import polars as pl
+
+from reserve_torch import limits
+from reserve_torch.data.chunk import BadRows, Chunk
+from reserve_torch.data.numbers import SIGNS, Numbers, read_numbers
+from reserve_torch.data.schema import AUCTION, BID, BIDDER, FLOOR, SECOND, TIME, TOP, WEIGHT, Schema, as_labels
+from reserve_torch.data.spec import DataSpec
+from reserve_torch.data.times import TimeReader
+from reserve_torch.errors import InputError
+
+
+class RowChecker:
+    """Checks one log, chunk after chunk."""
+
+    def __init__(self, spec: DataSpec, schema: Schema, bad: BadRows) -> None:
+        self.spec, self.schema, self.bad = spec, schema, bad
+        self.times = TimeReader(spec)
+        self.currencies: set[str] = set()
+        self.filtered = 0
+
+    def features(self, chunk: Chunk, with_time: bool) -> pl.DataFrame:
+        """The feature columns of every row. Where bad rows are skipped, a bad cell counts as missing."""
+        faults = _Faults(chunk, self.bad)
+        columns = self._features(chunk, read_numbers(chunk, self.schema.numeric, self.spec.decimal), faults)
+        if with_time and self.spec.time:
+            times = columns[TIME] = self.times.read(chunk, self.spec.time)
+            if times.has_nulls():
+                self._check_times(times.is_null() & (as_labels(chunk.column(self.spec.time)) != ""), faults)
+        return pl.DataFrame(columns or {TIME: pl.repeat(None, len(chunk.frame), dtype=pl.Float64, eager=True)})
+
+    def rows(self, chunk: Chunk) -> pl.DataFrame:
+        """The good rows, with their features, bids, weights, floors and times."""
+        spec = self.spec
+        chunk = self._kept(chunk)
+        faults = _Faults(chunk, self.bad)
+        numbers = read_numbers(chunk, list(dict.fromkeys([*spec.amounts(), *self.schema.numeric])), spec.decimal)
+        columns = self._features(chunk, numbers, faults)
+        for name in spec.amounts():
+            faults.check_amount(name, numbers[name])
+        for key, name in ((TOP, spec.top_bid), (SECOND, spec.second_bid), (BID, spec.bid), (FLOOR, spec.floor)):
+            if name is not None:
+                columns[key] = self._in_one_currency(chunk, numbers[name]).fill_null(0.0)
+        if spec.top_bid and not spec.floor:
+            advice = "; write 0 where no one bid, or name data.floor if a floor hid the bid"
+            faults.add(numbers[spec.top_bid].values.is_null(), spec.top_bid, "the bid is missing", advice)
+        if spec.top_bid and spec.second_bid:
+            faults.add(columns[SECOND] > columns[TOP], spec.second_bid, "the second bid is above the top bid")
+        if spec.weight:
+            columns[WEIGHT] = numbers[spec.weight].values
+            faults.add(columns[WEIGHT].is_null(), spec.weight, "the weight is missing")
+        if spec.quality:
+            quality = numbers[spec.quality].values
+            faults.add(quality.fill_null(0) == 0, spec.quality, "the quality is missing or 0")
+            columns[BID] *= quality
+        if spec.time:
+            columns[TIME] = self.times.read(chunk, spec.time)
+            self._check_times(columns[TIME].is_null(), faults)
+        if spec.has_bid_rows:
+            columns |= self._identities(chunk, faults)
+        frame = pl.DataFrame(columns)
+        return frame if faults.rows is None else frame.filter(~faults.rows)
+
+    def _kept(self, chunk: Chunk) -> Chunk:
+        for name, values in (self.spec.keep or {}).items():
+            keep = as_labels(chunk.column(name)).str.to_lowercase().is_in([value.lower() for value in values])
+            self.filtered += len(keep) - int(keep.sum())
+            chunk = chunk.filter(keep)
+        return chunk
+
+    def _features(self, chunk: Chunk, numbers: dict[str, Numbers], faults: "_Faults") -> dict[str, pl.Series]:
+        for name in self.schema.numeric:
+            advice = "; if the column holds labels, add it to data.categorical"
+            faults.add(numbers[name].unreadable, name, "the value is not a number", advice)
+        columns = {name: numbers[name].values for name in self.schema.numeric}
+        return columns | {name: as_labels(chunk.column(name)) for name in self.schema.labels}
+
+    def _check_times(self, unreadable: pl.Series, faults: "_Faults") -> None:
+        advice = "; data.date_format takes a pattern such as '%d.%m.%Y %H:%M'"
+        faults.add(unreadable, str(self.spec.time), "the time cannot be read", advice)
+
+    def _identities(self, chunk: Chunk, faults: "_Faults") -> dict[str, pl.Series]:
+        parts = [as_labels(chunk.column(name)) for name in self.spec.auction_id or ()]
+        for part in parts:
+            faults.add(part == "", part.name, "the auction id is missing")
+        columns = {AUCTION: pl.select(pl.concat_str(parts, separator="\x1f")).to_series()}
+        return columns | ({BIDDER: as_labels(chunk.column(self.spec.bidder))} if self.spec.bidder else {})
+
+    def _in_one_currency(self, chunk: Chunk, amounts: Numbers) -> pl.Series:
+        currency = amounts.currency
+        if column := self.spec.currency or chunk.find("currency"):
+            named = as_labels(chunk.column(column)).str.to_uppercase().replace({**SIGNS, "": None})
+            currency = named if currency is None else named.fill_null(currency)
+        if currency is None:
+            return amounts.values
+        rates = {SIGNS.get(code, code.upper()): rate for code, rate in (self.spec.rates or {}).items()}
+        for code in currency.drop_nulls().unique(maintain_order=True):
+            self.currencies.add(code)
+            if code not in rates and (rates or len(self.currencies) > 1):
+                example = ",".join(f"{known}:1" for known in sorted(self.currencies))
+                raise InputError(
+                    f"{chunk.where(currency.index_of(code) or 0)}: the log mixes currencies, and {code} has no "
+                    f"rate. Give the worth of each in the one you want: 'data.rates={{{example}}}'."
+                )
+        return amounts.values * currency.replace_strict(rates, default=1.0, return_dtype=pl.Float64).fill_null(1.0)
+
+
+class _Faults:
+    """The bad rows of one chunk. Each is reported once, for its first fault."""
+
+    def __init__(self, chunk: Chunk, bad: BadRows) -> None:
+        self.chunk, self.bad = chunk, bad
+        self.rows: pl.Series | None = None
+
+    def add(self, rows: pl.Series | None, column: str, reason: str, advice: str = "") -> None:
+        if rows is None or not rows.any():
+            return
+        rows = rows.fill_null(False)
+        new = rows if self.rows is None else rows & ~self.rows
+        self.rows = rows if self.rows is None else rows | self.rows
+        if new.any():
+            row = new.arg_true()[0]
+            cell = self.chunk.column(column)[row]
+            detail = "" if cell is None else f" ({str(cell)[:60]!r})"
+            self.bad.report(f"{self.chunk.where(row)}, column {column!r}", reason, detail + advice, int(new.sum()))
+
+    def check_amount(self, column: str, amounts: Numbers) -> None:
+        faults: Sequence[tuple[pl.Series | None, str]] = (
+            (amounts.unreadable, "is not a number"),
+            (amounts.values < 0, "is negative"),
+            (amounts.values > limits.PRICE, "is infinite or too large"),
+        )
+        for rows, fault in faults:
+            self.add(rows, column, f"the value {fault}")

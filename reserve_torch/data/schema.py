@@ -1,0 +1,122 @@
+"""Which columns are features, and which of those are labels."""
+
+import re
+
+import polars as pl
+
+from reserve_torch.data.chunk import Chunk, fold
+from reserve_torch.data.numbers import looks_numeric
+from reserve_torch.data.spec import DataSpec
+from reserve_torch.errors import InputError
+from reserve_torch.messages import note, warn
+from reserve_torch.options import Options
+
+# Columns of the checked table. No user's column starts with this character.
+TOP, SECOND, BID, BIDDER, WEIGHT, FLOOR, TIME, ORDER, AUCTION = (
+    f"\x1f{name}" for name in ("top", "second", "bid", "bidder", "weight", "floor", "time", "order", "auction")
+)
+
+_OUTCOME_WORDS = re.compile(
+    r"\b(e?cpm|bids?|bidders?|price|paid|pay(ment|ing|price)?|cost|spend|revenue|win(ner|ning|s)?|won|sold|"
+    r"filled|clear(ing|ed)?|clicks?|clicked|conversions?|outcome|second|b[12])\b"
+)
+
+
+class Schema(Options):
+    """The feature columns, by their names in the settings."""
+
+    numeric: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()
+    personal: bool = False
+    """Whether each bid gets its own reserve. The bidder is then a label, and features may differ by bid."""
+
+    @property
+    def features(self) -> tuple[str, ...]:
+        return self.numeric + self.labels
+
+    def without(self, names: set[str]) -> "Schema":
+        return self.replace(
+            numeric=tuple(name for name in self.numeric if name not in names),
+            labels=tuple(name for name in self.labels if name not in names),
+        )
+
+
+def infer_schema(chunk: Chunk, spec: DataSpec, personal: bool) -> Schema:
+    """Sort the features into numbers and labels by the log's first rows."""
+    if spec.features is None:
+        taken = set(map(fold, spec.roles()))
+        others = [column for column in chunk.frame if fold(column.name) not in taken]
+        names = [column.name for column in others if _is_usable(column) and not _is_row_number(column)]
+        if left_out := [column.name for column in others if column.name not in names]:
+            note(f"Not used as features, being row numbers, dates or nested values: {', '.join(left_out)}.")
+    else:
+        names = [name for name in spec.features if name != spec.time]
+    keys = [name for name in (spec.group, spec.bidder if personal else None) if name is not None]
+    columns = {fold(name): chunk.column(name) for name in (*names, *keys)}
+    labels = set(map(fold, (*spec.categorical, *keys)))
+    for name in spec.categorical:
+        if fold(name) not in columns:
+            chunk.column(name)
+            warn(f"{name!r} is in data.categorical but not in data.features, so it is not used.")
+    if len(columns) < len(set(names)):
+        columns = {name: chunk.column(name) for name in (*names, *keys)}
+    for column in columns.values():
+        if not _is_usable(column):
+            raise InputError(
+                f"{chunk.source}: feature {column.name!r} has type {column.dtype}. "
+                "A feature must be a number or a label; a date goes in data.time."
+            )
+    numeric = [
+        column.name for column in columns.values() if fold(column.name) not in labels and _is_numeric(column, chunk)
+    ]
+    rest = [column.name for column in columns.values() if column.name not in numeric]
+    return Schema(numeric=tuple(numeric), labels=tuple(rest), personal=personal)
+
+
+def warn_of_outcomes(auctions: pl.DataFrame, schema: Schema) -> None:
+    """Name the features that seem to be known only once the auction is over."""
+    for name in schema.features:
+        words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", name).lower()
+        reason = None
+        if name in schema.numeric and not schema.personal:
+            pair = auctions.select(value=pl.nth(auctions.get_column_index(name)), top=TOP, second=SECOND).drop_nulls()
+            links = pair.select(pl.corr("value", bid, method="spearman").alias(bid) for bid in ("top", "second"))
+            if any(abs(link or 0) > 0.9 for link in links.row(0)):
+                reason = "it follows the bids almost exactly"
+        if reason is None and _OUTCOME_WORDS.search(words) and not (schema.personal and words == "bidder"):
+            reason = "its name suggests so"
+        if reason:
+            warn(
+                f"The feature {name!r} looks like an outcome of the auction: {reason}. If it is not known "
+                "beforehand, the gain is not real: list the other columns in data.features."
+            )
+
+
+def as_labels(column: pl.Series) -> pl.Series:
+    """Text that is the same for 216, 216.0 and " 216 ", whatever the file's types, and "" where missing."""
+    if column.dtype.is_float():
+        column = column.fill_nan(None)
+        whole = column.cast(pl.Int64, strict=False)
+        column = whole.cast(pl.String).zip_with((whole == column).fill_null(False), column.cast(pl.String))
+    elif column.dtype.is_nested() or column.dtype == pl.Object:
+        raise InputError(f"Column {column.name!r} must hold labels, but its type is {column.dtype}.")
+    return column.cast(pl.String).str.strip_chars().fill_null("")
+
+
+def _is_usable(column: pl.Series) -> bool:
+    return not (column.dtype.is_nested() or column.dtype.is_temporal() or column.dtype in (pl.Object, pl.Binary))
+
+
+def _is_row_number(column: pl.Series) -> bool:
+    if len(column) < 20 or not (column.dtype.is_integer() or column.dtype == pl.String):
+        return False
+    numbers = column.head(1000).cast(pl.Int64, strict=False)
+    return not numbers.has_nulls() and bool((numbers.diff().drop_nulls() == 1).all())
+
+
+def _is_numeric(column: pl.Series, chunk: Chunk) -> bool:
+    if column.dtype.is_integer():
+        return not (column.cast(pl.Float64).abs() >= 1e15).any()
+    if column.dtype == pl.String and chunk.is_text:
+        return looks_numeric(column.drop_nulls().head(20_000))
+    return column.dtype.is_numeric()

@@ -1,0 +1,49 @@
+"""What a run found, as plain data for the terminal, the loggers and the report."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+
+class Epoch(NamedTuple):
+    stage: str
+    number: int
+    loss: float
+    score: float | None
+    metric: str
+
+
+@dataclass(frozen=True)
+class Table:
+    header: list[str]
+    rows: list[list[str]]
+    bars: list[float] | None = None
+    """A signed length from -1 to 1 to draw beside each row."""
+
+
+@dataclass(frozen=True)
+class Picture:
+    png: bytes
+    description: str
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    text: str
+    items: list[Table | Picture] = field(default_factory=list)
+
+
+class Verdict(NamedTuple):
+    kind: Literal["gain", "unclear", "loss"]
+    headline: str
+    detail: str
+
+
+@dataclass
+class Findings:
+    metrics: dict[str, Any]
+    verdict: Verdict
+    summary: Table
+    assumption: str
+    sections: list[Section] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)

@@ -1,0 +1,17 @@
+"""Each kind of auction as training and evaluation see it: the rules of `auctions`, applied to a batch."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from reserve_torch.mechanisms.base import Mechanism, SecondPrice
+from reserve_torch.mechanisms.first_price import FirstPrice
+from reserve_torch.mechanisms.personal import Eager, Lazy
+from reserve_torch.mechanisms.position import GSP
+from reserve_torch.options import choose
+
+MECHANISMS: dict[str, type[Mechanism]] = {kind.name: kind for kind in (SecondPrice, FirstPrice, Lazy, Eager, GSP)}
+
+
+def build_mechanism(choice: str | Mapping[str, Any]) -> Mechanism:
+    kind, settings = choose("auction", choice, MECHANISMS)
+    return kind.parse(settings, "auction")

@@ -1,0 +1,97 @@
+"""Most auctions' revenue is a weighted sum of second-price revenues, so one set of losses and solvers serves all."""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+from torch import Tensor
+
+from reserve_torch.auctions import Outcome, is_sold, second_price_revenue
+from reserve_torch.data.batch import Batch
+from reserve_torch.losses import Loss
+from reserve_torch.options import Options
+from reserve_torch.solvers import best_multiple, best_reserve
+
+
+class Terms(NamedTuple):
+    """Second-price auctions of shape (auctions, terms). `rows` says whose reserve each one takes, if not its auction's."""
+
+    top: Tensor
+    second: Tensor
+    share: Tensor | float = 1.0
+    rows: Tensor | None = None
+
+    def reserves(self, reserve: Tensor) -> Tensor:
+        return reserve[:, None] if self.rows is None else reserve[self.rows]
+
+
+class Mechanism(Options):
+    name: ClassVar[str]
+    personal: ClassVar[bool] = False
+    """Whether each bid has its own reserve."""
+    needs_bids: ClassVar[bool] = False
+    """Whether more than the two highest bids matter."""
+
+    @property
+    def assumption(self) -> str:
+        return "Bids are replayed as logged: this assumes that bidders do not react to the reserve."
+
+    @property
+    def capacity(self) -> float:
+        """The most that one auction earns from bids of 1."""
+        return 1.0
+
+    def describe(self) -> dict[str, Any]:
+        return {"name": self.name, **self.model_dump(mode="json")}
+
+    def prepare(self, batch: Batch) -> Batch:
+        """Turn logged bids into what stays the same when the reserve changes."""
+        return batch
+
+    def terms(self, batch: Batch) -> Terms:
+        return Terms(batch.top[:, None], batch.second[:, None])
+
+    def settle(self, reserve: Tensor, batch: Batch) -> Outcome:
+        terms = self.terms(batch)
+        reserves = terms.reserves(reserve)
+        sold = is_sold(reserves, terms.top)
+        revenue = second_price_revenue(reserves, terms.top, terms.second)
+        return Outcome(*((terms.share * amount).sum(1) for amount in (revenue, terms.top * sold, sold.double())))
+
+    def oracle(self, batch: Batch) -> Tensor:
+        """Each auction's revenue under the best reserve in hindsight."""
+        return batch.top
+
+    def loss(self, loss: Loss, reserve: Tensor, batch: Batch, unit: Tensor) -> Tensor:
+        """Each auction's loss, where `reserve` is in multiples of the price `unit`."""
+        terms = self.terms(batch)
+        top, second = (terms.top / unit).to(reserve.dtype), (terms.second / unit).to(reserve.dtype)
+        losses = loss(terms.reserves(reserve), top, second)
+        return losses[:, 0] if isinstance(terms.share, float) else (terms.share * losses).sum(1)
+
+    def as_second_price(self, batch: Batch) -> Batch:
+        """The terms as a batch of their own, for models that are fitted to second-price auctions."""
+        terms = self.terms(batch)
+        width = terms.top.shape[1]
+        if terms.rows is None:
+            numeric, codes = (x.repeat_interleave(width, 0) if width > 1 else x for x in (batch.numeric, batch.codes))
+        else:
+            numeric, codes = batch.numeric[terms.rows.flatten()], batch.codes[terms.rows.flatten()]
+        weight = (batch.weight[:, None] * terms.share).expand_as(terms.top)
+        floor = batch.floor if width == 1 else None
+        return Batch(numeric, codes, terms.top.flatten(), terms.second.flatten(), weight.flatten(), floor)
+
+    def best_constant(self, batch: Batch, low: float = 0.0, cap: float = math.inf) -> float:
+        """The exact best reserve to share among all auctions and bidders."""
+        pairs = self.as_second_price(batch)
+        weight = None if (pairs.weight == pairs.weight[0]).all() else pairs.weight
+        return best_reserve(pairs.top, pairs.second, weight, low=low, cap=cap)
+
+    def best_multiple(self, reserve: Tensor, batch: Batch) -> float:
+        """The exact best factor by which to scale `reserve`."""
+        terms = self.terms(batch)
+        columns = (terms.reserves(reserve), terms.top, terms.second, batch.weight[:, None] * terms.share)
+        return best_multiple(*(column.expand_as(terms.top).flatten().cpu().numpy() for column in columns))
+
+
+class SecondPrice(Mechanism):
+    name = "second_price"

@@ -1,0 +1,17 @@
+"""Modules from encoded features to a reserve, or to a whole revenue curve."""
+
+import importlib
+import pkgutil
+
+from reserve_torch.data.encoder import Layout
+from reserve_torch.models.base import CurveModel, DirectModel, ReserveModel
+from reserve_torch.models.demand import Demand
+from reserve_torch.models.kernel import Kernel
+from reserve_torch.models.linear import Linear
+from reserve_torch.models.mlp import MLP
+
+# A model registers itself when its module loads, so a new one needs no line here.
+for _module in pkgutil.iter_modules(__path__):
+    importlib.import_module(f"{__name__}.{_module.name}")
+
+__all__ = ["MLP", "CurveModel", "Demand", "DirectModel", "Kernel", "Layout", "Linear", "ReserveModel"]

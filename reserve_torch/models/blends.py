@@ -1,0 +1,91 @@
+"""Models made of other models, which `model=auto` tries beside their parts."""
+
+from typing import Any, Self
+
+import torch
+from pydantic import PositiveFloat
+from torch import Tensor, nn
+
+from reserve_torch.data.batch import Batch
+from reserve_torch.data.encoder import Layout
+from reserve_torch.models.base import CurveModel, Curves, ReserveModel
+from reserve_torch.models.demand import Demand
+from reserve_torch.models.distribution import bin_of, tail_sums
+from reserve_torch.models.segments import evidence
+from reserve_torch.models.tree import SegmentTree
+from reserve_torch.options import Names, Options
+
+_MIN_AUCTIONS = 5
+
+
+class SegmentDemand(CurveModel):
+    """Each segment's own curves, shrunk towards those of a demand network.
+
+    The network counts as `prior` auctions. It speaks for thin segments; a full one keeps its exact atoms.
+    """
+
+    name = "demand+segments"
+    auctions: Tensor
+    revenue: Tensor
+    sales: Tensor
+
+    class Settings(Options):
+        demand: dict[str, Any]
+        by: Names
+        prior: PositiveFloat
+
+    def __init__(self, layout: Layout, **settings: Any) -> None:
+        super().__init__(layout, **settings)
+        self.demand = Demand(layout, **self.settings.demand)
+        self.tree = SegmentTree(layout, self.settings.by)
+        for table in ("auctions", "revenue", "sales"):
+            self.register_buffer(table, torch.zeros(1, 1, dtype=torch.float64))
+
+    @classmethod
+    def around(cls, demand: Demand, auctions: Batch, by: tuple[str, ...], prior: float) -> Self:
+        model = cls(demand.layout, demand=demand.settings.model_dump(), by=by, prior=prior)
+        model.demand.load_weights(demand.state_dict())
+        model.prices, model.allowed = demand.prices, demand.allowed
+        weight = evidence(auctions)
+        count = sum(level[2] for level in model.tree.grow(auctions.numeric, auctions.codes, weight, _MIN_AUCTIONS))
+        segment = torch.cat([model.tree(part.numeric, part.codes) for part in auctions.split(2**14)])
+        weight = weight * (segment > 0)
+
+        def above(bids: Tensor, amount: Tensor) -> Tensor:
+            cells = segment * len(model.prices) + bin_of(model.prices, bids)
+            return tail_sums(torch.bincount(cells, amount, count * len(model.prices)).view(count, -1))
+
+        model.auctions = torch.bincount(segment, weight, count)[:, None]
+        model.sales = above(auctions.top, weight * (auctions.top > 0))
+        excess = above(auctions.second, weight * auctions.second) - model.prices * above(auctions.second, weight)
+        model.revenue = model.prices * model.sales + excess
+        return model.eval()
+
+    def curves(self, numeric: Tensor, codes: Tensor) -> Curves:
+        segment, prior = self.tree(numeric, codes), self.settings.prior
+        revenue, fill = self.demand.curves(numeric, codes)
+        total = self.auctions[segment] + prior
+        return Curves((self.revenue[segment] + prior * revenue) / total, (self.sales[segment] + prior * fill) / total)
+
+
+class Average(ReserveModel):
+    """The mean of its parts' reserves. Where prices are smooth, their errors partly cancel."""
+
+    name = "average"
+
+    class Settings(Options):
+        parts: tuple[dict[str, Any], ...]
+
+    def __init__(self, layout: Layout, **settings: Any) -> None:
+        super().__init__(layout, **settings)
+        self.parts = nn.ModuleList(ReserveModel.build(layout, part) for part in self.settings.parts)
+
+    @classmethod
+    def of(cls, *parts: ReserveModel) -> Self:
+        model = cls(parts[0].layout, parts=[part.describe() for part in parts])
+        for copy, part in zip(model.parts, parts, strict=True):
+            copy.load_weights(part.state_dict())  # type: ignore[operator]
+        return model.eval()
+
+    def reserve(self, numeric: Tensor, codes: Tensor) -> Tensor:
+        return torch.stack([part(numeric, codes) for part in self.parts]).mean(0)

@@ -1,0 +1,91 @@
+"""A neural estimate of the distributions of the top and second bids, given the features."""
+
+import math
+from typing import Any, Self
+
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from reserve_torch.data.batch import Batch
+from reserve_torch.data.censoring import hidden_below
+from reserve_torch.data.encoder import Layout
+from reserve_torch.models.base import CurveModel, Curves, Optimised
+from reserve_torch.models.distribution import (
+    PriceDistribution,
+    bin_of,
+    negative_log_likelihood,
+    price_points,
+    tail_sums,
+)
+from reserve_torch.models.layers import Trunk, TrunkSettings, Width
+
+
+class DemandSettings(Optimised, TrunkSettings):
+    hidden: tuple[Width, ...] = Field((64, 64), min_length=1, max_length=32)
+    price_points: int = Field(128, ge=1, le=4096)
+    members: int | None = Field(None, ge=1, le=64)
+
+
+class Demand(CurveModel):
+    """Revenue at each price r is r·P(b1 ≥ r) + E[max(b2 - r, 0)], averaged over an ensemble."""
+
+    name = "demand"
+    second_means: Tensor
+
+    class Settings(DemandSettings):
+        second_bids: bool = True
+
+    def __init__(self, layout: Layout, **settings: Any) -> None:
+        super().__init__(layout, **settings)
+        members, points = self.settings.members or 1, self.settings.price_points
+        self.trunk = Trunk(layout, self.settings, members)
+        self.top = PriceDistribution(members, self.settings.hidden[-1], points)
+        self.second = PriceDistribution(members, self.settings.hidden[-1], points) if self.settings.second_bids else None
+        self.register_buffer("second_means", torch.zeros(points, dtype=torch.float64))
+
+    @classmethod
+    def for_data(cls, layout: Layout, sample: Batch, low: float = 0.0, cap: float = math.inf, **settings: Any) -> Self:
+        asked = cls.Settings.parse(settings, "model")
+        prices = price_points(sample.top, sample.weight, asked.price_points, [low] + [cap] * math.isfinite(cap))
+        resolved = {
+            "price_points": len(prices),
+            "members": asked.members or ensemble_size(len(sample)),
+            "second_bids": bool(sample.second.any()),
+        }
+        model = cls(layout, **settings | resolved)
+        model.set_prices(prices, low, cap)
+        model.top.start_at(prices, sample.top, sample.weight)
+        if model.second is not None:
+            model.second.start_at(prices, sample.second, sample.weight)
+            bins = bin_of(prices, sample.second)
+            mass, money = (torch.bincount(bins, sample.weight * x, len(prices)) for x in (1, sample.second))
+            model.second_means = torch.where(mass > 0, money / mass, prices)
+        return model
+
+    def distributions(self, numeric: Tensor, codes: Tensor) -> list[Tensor]:
+        """The chance of each bin, of shape (rows, prices), for the top bid and for the second if there is one."""
+        return [logits.softmax(-1).mean(0) for logits in self._logits(numeric, codes)]
+
+    def curves(self, numeric: Tensor, codes: Tensor) -> Curves:
+        top, *second = self.distributions(numeric, codes)
+        # Bin 0 holds the auctions without a bid, which no reserve sells.
+        fill = tail_sums(top * (self.prices > 0))
+        revenue = self.prices * fill
+        for mass in second:
+            revenue = revenue + tail_sums(mass * self.second_means) - self.prices * tail_sums(mass)
+        return Curves(revenue, fill.double())
+
+    def loss(self, batch: Batch) -> Tensor:
+        """Each auction's negative log-likelihood, in which a bid that the logged floor hid is censored."""
+        heads = zip(self._logits(batch.numeric, batch.codes), (batch.top, batch.second), hidden_below(batch), strict=False)
+        return torch.stack([negative_log_likelihood(x, self.prices, bids, below) for x, bids, below in heads]).sum(0).mean(0)
+
+    def _logits(self, numeric: Tensor, codes: Tensor) -> list[Tensor]:
+        hidden = self.trunk(numeric, codes)
+        return [head(hidden) for head in (self.top, self.second) if head is not None]
+
+
+def ensemble_size(auctions: int) -> int:
+    """An ensemble averages out the noise of a small log; a large one has less, and takes longer."""
+    return 5 if auctions < 60_000 else 2 if auctions < 300_000 else 1

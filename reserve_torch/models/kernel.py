@@ -1,0 +1,81 @@
+"""A reserve from a kernel machine."""
+
+from typing import Any, Literal, Self
+
+import torch
+import torch.nn.functional as F
+from pydantic import Field, PositiveFloat
+from torch import Tensor, nn
+
+from reserve_torch import limits
+from reserve_torch.data.batch import Batch
+from reserve_torch.data.encoder import Layout
+from reserve_torch.models.base import DirectModel, DirectSettings
+
+
+class Kernel(DirectModel):
+    """w·φ(x) with Nyström features φ(x) = K(Z, Z)^(-1/2)·k(Z, x), over `landmarks` training rows Z.
+
+    A log with no more rows than that makes every row a landmark, and the kernel is then exact.
+    Labels enter as one-hot vectors. With s the mean squared length of an input, `rbf` is
+    exp(-|x - z|² / (2·s·bandwidth²)) and `polynomial` is ((1 + x·z / s) / 2)^degree.
+    """
+
+    name = "kernel"
+    landmark_numeric: Tensor
+    landmark_codes: Tensor
+    whitening: Tensor
+
+    class Settings(DirectSettings):
+        lr: PositiveFloat = 3e-2
+        weight_decay: float = Field(0.01, ge=0)
+        kernel: Literal["rbf", "polynomial"] = "rbf"
+        bandwidth: PositiveFloat = 0.7
+        degree: int = Field(2, ge=1, le=8)
+        landmarks: int = Field(512, ge=1, le=limits.KERNEL_SIZE)
+
+    def __init__(self, layout: Layout, **settings: Any) -> None:
+        super().__init__(layout, **settings)
+        size = self.settings.landmarks
+        self.register_buffer("landmark_numeric", torch.zeros(size, len(layout.numeric)))
+        self.register_buffer("landmark_codes", torch.zeros(size, len(layout.labels), dtype=torch.long))
+        self.register_buffer("whitening", torch.eye(size))
+        self.weight = nn.Parameter(torch.zeros(size))
+        self.bias = nn.Parameter(torch.zeros(()))
+
+    @classmethod
+    def for_data(cls, layout: Layout, sample: Batch, **settings: Any) -> Self:
+        rows = torch.randperm(len(sample.numeric))[: cls.Settings.parse(settings, "model").landmarks]
+        model = super().for_data(layout, sample, **settings | {"landmarks": len(rows)})
+        model.landmark_numeric, model.landmark_codes = sample.numeric[rows], sample.codes[rows]
+        values, vectors = torch.linalg.eigh(model.gram(model.landmark_numeric, model.landmark_codes).double())
+        # Directions that float32 cannot resolve are dropped, not blown up.
+        model.whitening = (vectors * torch.where(values > 1e-6 * values[-1], values.rsqrt(), 0.0)).float()
+        return model
+
+    def gram(self, numeric: Tensor, codes: Tensor) -> Tensor:
+        """The kernel between each row and each landmark."""
+        labels = len(self.layout.labels)
+        length = max(1, len(self.layout.numeric) + labels)
+        dot = numeric.new_zeros(codes.shape[0], self.settings.landmarks)
+        lengths: Tensor | float = 2.0 * labels
+        if self.layout.numeric:
+            dot = numeric @ self.landmark_numeric.T
+            lengths = numeric.square().sum(1, keepdim=True) + self.landmark_numeric.square().sum(1) + lengths
+        for column in range(labels):
+            dot = dot + (codes[:, column, None] == self.landmark_codes[:, column]).to(dot.dtype)
+        if self.settings.kernel == "polynomial":
+            return ((1 + dot / length) / 2) ** self.settings.degree
+        return ((2 * dot - lengths) / (2 * length * self.settings.bandwidth**2)).exp()
+
+    def score(self, numeric: Tensor, codes: Tensor) -> Tensor:
+        return (self.gram(numeric, codes) @ (self.whitening @ self.weight[:, None]))[:, 0] + self.bias
+
+    def design(self, numeric: Tensor, codes: Tensor) -> Tensor:
+        """The dense matrix X of which the reserve is X·w."""
+        return F.pad(self.gram(numeric, codes) @ self.whitening, (1, 0), value=1.0)
+
+    @torch.no_grad()
+    def set_coefficients(self, w: Tensor) -> None:
+        self.bias.copy_(w[0] - 1)
+        self.weight.copy_(w[1:])

@@ -1,0 +1,31 @@
+"""A reserve from a multilayer perceptron, with an embedding for each label."""
+
+from typing import Any, Literal
+
+from torch import Tensor
+
+from reserve_torch.data.encoder import Layout
+from reserve_torch.models.base import DirectModel, DirectSettings
+from reserve_torch.models.layers import Dense, Trunk, TrunkSettings
+
+
+class MLP(DirectModel):
+    """
+    >>> import torch
+    >>> model = MLP(Layout(numeric=("x", "y"), labels={"slot": 10}), hidden=(16,))
+    >>> model(torch.randn(5, 2), torch.randint(10, (5, 1))).shape
+    torch.Size([5])
+    """
+
+    name = "mlp"
+
+    class Settings(DirectSettings, TrunkSettings):
+        link: Literal["auto", "identity", "log"] = "auto"
+
+    def __init__(self, layout: Layout, **settings: Any) -> None:
+        super().__init__(layout, **settings)
+        self.trunk = Trunk(layout, self.settings)
+        self.head = Dense(1, self.settings.hidden[-1], 1, gain=0.3)
+
+    def score(self, numeric: Tensor, codes: Tensor) -> Tensor:
+        return self.head(self.trunk(numeric, codes)).view(-1)

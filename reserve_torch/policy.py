@@ -1,0 +1,178 @@
+"""A trained policy: from a frame of features to reserves, and to and from a folder."""
+
+import hashlib
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+import safetensors.torch
+import torch
+from numpy.typing import NDArray
+from pydantic import NonNegativeFloat, model_validator
+from torch import Tensor
+
+from reserve_torch.data.batch import Batch
+from reserve_torch.data.chunk import BadRows, Chunk, Request
+from reserve_torch.data.encoder import Encoder
+from reserve_torch.data.numbers import read_numbers
+from reserve_torch.data.rows import RowChecker
+from reserve_torch.data.sources import Frame, read_frame
+from reserve_torch.data.spec import DataSpec
+from reserve_torch.errors import InputError
+from reserve_torch.mechanisms import Mechanism, build_mechanism
+from reserve_torch.messages import warn
+from reserve_torch.models.base import ReserveModel, in_chunks
+from reserve_torch.options import Options
+from reserve_torch.storage import read_versioned, stamp, write_bytes, write_json
+
+POLICY_FILE = "policy.json"
+FORMAT_VERSION = 1
+_WEIGHTS_FILE = re.compile(r"weights-([0-9a-f]{16})\.safetensors")
+
+
+class Bounds(Options):
+    min_reserve: NonNegativeFloat = 0.0
+    max_reserve: NonNegativeFloat | None = None
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.min_reserve > self.cap:
+            raise ValueError(f"min_reserve={self.min_reserve} is above max_reserve={self.max_reserve}.")
+        return self
+
+    @property
+    def cap(self) -> float:
+        return math.inf if self.max_reserve is None else self.max_reserve
+
+    def apply(self, reserve: Tensor) -> Tensor:
+        return reserve.nan_to_num(0.0, 0.0, 0.0).clamp(self.min_reserve, self.max_reserve)
+
+
+@dataclass(eq=False, repr=False)
+class Policy:
+    """Sets reserves. Get one from `reserve_torch.fit` or `reserve_torch.load`.
+
+    `predict`, `save`, `metrics` and `features` are public; the other fields are the toolkit's own.
+    """
+
+    model: ReserveModel
+    encoder: Encoder
+    spec: DataSpec
+    mechanism: Mechanism
+    bounds: Bounds = field(default_factory=Bounds)
+    constant: float = 0.0
+    """The best constant reserve on the training auctions, as a baseline."""
+    metrics: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        # In float64 a reserve depends neither on the batch around it nor on the runtime that serves it.
+        self.model.cpu().double().eval().requires_grad_(False)
+
+    def __repr__(self) -> str:
+        return f"Policy(auction={self.mechanism.name!r}, model={self.model.name!r}, features={list(self.features)})"
+
+    @property
+    def features(self) -> tuple[str, ...]:
+        """The columns that `predict` needs. It also reads `data.time`, if the model learnt from the hour."""
+        return self.encoder.columns.features
+
+    def predict(self, frame: Frame) -> NDArray[np.float64]:
+        """A reserve for each row of a pandas or Polars frame, or of a dict of columns."""
+        optional = [name for name in (self.spec.time, self.spec.quality) if name]
+        chunk = read_frame(frame, Request([*self.features, *optional]))
+        return self.predict_chunk(chunk, RowChecker(self.spec, self.encoder.columns, BadRows()))
+
+    def predict_chunk(self, chunk: Chunk, checker: RowChecker) -> NDArray[np.float64]:
+        has_time = bool(self.encoder.calendar) and chunk.find(str(self.spec.time)) is not None
+        if self.encoder.calendar and not has_time:
+            warn(f"There is no column {self.spec.time!r}, so reserves are set for an unknown hour and weekday.")
+        reserve = self.reserves(*self.encoder.encode(checker.features(chunk, has_time))).numpy()
+        if self.spec.quality is None:
+            return reserve
+        quality = read_numbers(chunk, [self.spec.quality], checker.spec.decimal)[self.spec.quality].values
+        if (unusable := quality.fill_null(0) <= 0).any():
+            where = chunk.where(unusable.arg_true()[0])
+            raise InputError(f"{where}, column {self.spec.quality!r}: a bidder's reserve needs a quality above 0.")
+        return np.asarray(reserve / quality.to_numpy())
+
+    def reserves(self, numeric: Tensor, codes: Tensor) -> Tensor:
+        return self.bounds.apply(in_chunks(self.model, numeric.double(), codes))
+
+    def batch(self, auctions: pl.DataFrame) -> Batch:
+        return self.mechanism.prepare(self.encoder.batch(auctions, np.float64))
+
+    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
+        """Write the policy to `folder`. A kill at any point leaves the policy that was there, or this one."""
+        folder = Path(folder)
+        if holds_run(folder) and not overwrite:
+            raise InputError(f"{folder} already holds a run. Choose another folder, or pass overwrite=True.")
+        weights = safetensors.torch.save({name: x.clone().contiguous() for name, x in self.model.state_dict().items()})
+        # Named by content, new weights can lie beside the old until the JSON that points to them is swapped.
+        weights_file = f"weights-{_digest(weights)}.safetensors"
+        write_bytes(folder / weights_file, weights)
+        content = {
+            "weights": weights_file,
+            "auction": self.mechanism.describe(),
+            "model": self.model.describe(),
+            "bounds": self.bounds.model_dump(),
+            "constant": self.constant,
+            "data": self.spec.columns_only().model_dump(mode="json", exclude_none=True),
+            "metrics": self.metrics,
+            "encoder": self.encoder.model_dump(mode="json"),
+        }
+        write_json(folder / POLICY_FILE, stamp("policy", FORMAT_VERSION) | content)
+        for file in folder.iterdir():
+            if _WEIGHTS_FILE.fullmatch(file.name) and file.name != weights_file:
+                file.unlink()
+
+
+def holds_run(folder: Path) -> bool:
+    if folder.is_file():
+        raise InputError(f"{folder} is a file, and a run is a folder.")
+    return (folder / POLICY_FILE).exists()
+
+
+def load(folder: str | Path) -> Policy:
+    """Open a run folder. No pickle is run, and nothing that the files name is imported."""
+    folder = Path(folder)
+    if not holds_run(folder):
+        raise InputError(f"{folder} is not a run: it has no {POLICY_FILE}." if folder.exists() else f"{folder} does not exist.")
+    content = read_versioned(folder / POLICY_FILE, "policy", FORMAT_VERSION)
+    try:
+        return _restore(content, _read_weights(folder, content["weights"]))
+    except (ValueError, LookupError, TypeError, RuntimeError) as error:
+        reason = f"{error} is missing" if isinstance(error, KeyError) else str(error).strip().splitlines()[0]
+        raise InputError(f"The run in {folder} is damaged: {reason}") from None
+
+
+def _restore(content: Mapping[str, Any], weights: Mapping[str, Tensor]) -> Policy:
+    encoder = Encoder.parse(content["encoder"], "encoder")
+    with torch.random.fork_rng(devices=[]):
+        model = ReserveModel.build(encoder.layout, content["model"]).double()
+    model.load_weights(weights)
+    spec, bounds = DataSpec.parse(content["data"], "data"), Bounds.parse(content["bounds"])
+    mechanism = build_mechanism(content["auction"])
+    policy = Policy(model, encoder, spec, mechanism, bounds, float(content["constant"]), dict(content["metrics"]))
+    # A mismatch between the encoder and the weights should fail here, not while serving.
+    highest_codes = torch.tensor([[size - 1 for size in encoder.layout.labels.values()]], dtype=torch.long)
+    policy.reserves(torch.zeros(1, len(encoder.layout.numeric)), highest_codes)
+    return policy
+
+
+def _read_weights(folder: Path, name: str) -> dict[str, Tensor]:
+    named = _WEIGHTS_FILE.fullmatch(name)
+    if named is None or not (folder / name).is_file():
+        raise ValueError(f"its weights file {name!r} is missing.")
+    weights = (folder / name).read_bytes()
+    if _digest(weights) != named[1]:
+        raise ValueError(f"{name} does not match its checksum.")
+    return safetensors.torch.load(weights)
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]

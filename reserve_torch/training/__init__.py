@@ -1,0 +1,1 @@
+"""Fitting, selection and tuning. Only this package imports Lightning."""

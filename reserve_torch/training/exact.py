@@ -1,0 +1,108 @@
+"""Recipes that need no gradient: one reserve for all, for each segment, or for each bidder."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from reserve_torch.data.batch import Batch
+from reserve_torch.data.loader import Rows
+from reserve_torch.errors import InputError, suggest
+from reserve_torch.mechanisms import GSP, Eager
+from reserve_torch.messages import note, track
+from reserve_torch.models.constant import Constant
+from reserve_torch.models.segments import Segments, evidence
+from reserve_torch.solvers import guarded_reserve
+from reserve_torch.solvers.sweep import Tail
+from reserve_torch.training.task import Fitted, Task
+
+_SEARCH_AUCTIONS = 100_000
+_SEGMENT_SIZES = (10, 40, 160)
+_MAX_DEPTH = 3
+_SHORTLIST = 6
+
+
+def fit_constant(task: Task, **settings: Any) -> Fitted:
+    """One reserve, or one for each bidder where reserves are personal."""
+    asked = Constant.Settings.parse(settings, "model")
+    if not task.mechanism.personal:
+        return fit_shared(task, asked.guard)
+
+    def fit(rows: Rows) -> Segments:
+        method = "eager" if asked.method == "optimal" and isinstance(task.mechanism, Eager) else asked.method
+        return bidder_reserves(task, rows.prices, method, asked.min_auctions)
+
+    return Fitted("constant", fit(task.train), fit)
+
+
+def fit_shared(task: Task, guard: float, label: str = "constant") -> Fitted:
+    def fit(rows: Rows) -> Constant:
+        batch, low = rows.prices, task.settings.min_reserve
+        cap = max(low, min(task.settings.cap, _highest_for_fill(task, batch)))
+        if isinstance(task.mechanism, GSP):
+            values, auction = batch.ragged()
+            return Constant(task.layout, guarded_reserve(values, guard, batch.weight[auction], low=low, cap=cap))
+        return Constant(task.layout, task.mechanism.best_constant(batch, low, cap))
+
+    return Fitted(label, fit(task.train), fit)
+
+
+def bidder_reserves(task: Task, prices: Batch, method: str, min_auctions: int) -> Segments:
+    """Bidders who had the top bid in fewer than `min_auctions` auctions share one reserve, as do unseen ones."""
+    from reserve_torch.solvers import personal
+
+    bids, _ = prices.ragged()
+    column, codes = str(task.settings.data.bidder), prices.codes[:, 0]
+    wins = torch.bincount(codes[prices.leading(1)[0][:, 0]], evidence(prices), task.layout.labels[column])
+    is_own = (wins >= min_auctions) & (torch.arange(len(wins)) > 0)
+    number = is_own.cumsum(0) * is_own
+    start = np.concatenate([[0], np.cumsum(np.asarray(prices.count))])
+    log = personal.BidLog(bids.numpy(), number[codes].numpy(), start, prices.weight.numpy(), int(is_own.sum()) + 1)
+    if method == "eager":
+        reserves = personal.eager_reserves(log, pool=0, **task.limits)
+    else:
+        reserves = (personal.monopoly_reserves if method == "monopoly" else personal.lazy_reserves)(log, **task.limits)
+    pooled = reserves[0] if wins[~is_own].sum() >= min_auctions else task.mechanism.best_constant(prices, **task.limits)
+    return Segments.of_levels(task.layout, column, is_own.nonzero()[:, 0], torch.from_numpy(reserves[1:]), pooled)
+
+
+def fit_segments(task: Task, **settings: Any) -> Fitted:
+    """The columns and the least size of a segment, where not given, are chosen on the validation auctions."""
+    asked = Segments.Settings.parse(settings, "model")
+    columns = [*task.layout.labels, *task.layout.numeric]
+    for name in asked.by or ():
+        if name not in columns:
+            raise InputError(f"model.by names {name!r}, which is not a feature. {suggest(name, columns)}")
+    sample = task.mechanism.as_second_price(task.train.sample.thin(_SEARCH_AUCTIONS))
+    sizes = (asked.min_auctions,) if asked.min_auctions else _SEGMENT_SIZES
+
+    def earned(by: tuple[str, ...], size: int) -> float:
+        return task.revenue(Segments.exact(task.layout, sample, **task.limits, by=by, min_auctions=size))
+
+    by = asked.by or ()
+    if asked.by is None:
+        middle, best = sizes[len(sizes) // 2], earned((), 1)
+        for _ in track(range(min(_MAX_DEPTH, len(columns))), "Choosing segments", _MAX_DEPTH):
+            scores = {name: earned((*by, name), middle) for name in columns}
+            ranked = sorted(scores, key=lambda name: -scores[name])
+            # The first column is always taken: a model of segments is asked for, and `auto` compares it anyway.
+            if by and scores[ranked[0]] <= best * 1.001:
+                break
+            by, best, columns = (*by, ranked[0]), scores[ranked[0]], ranked[1:_SHORTLIST]
+    size = max(sizes, key=lambda size: earned(by, size))
+
+    def fit(rows: Rows) -> Segments:
+        if len(rows) > rows.capacity:
+            note(f"Segments are fitted to an even sample of at most {rows.capacity:,} auctions.")
+        auctions = task.mechanism.as_second_price(rows.sample)
+        return Segments.exact(task.layout, auctions, **task.limits, by=by, min_auctions=size)
+
+    return Fitted("segments", fit(task.train), fit)
+
+
+def _highest_for_fill(task: Task, batch: Batch) -> float:
+    if not task.settings.min_fill_rate:
+        return np.inf
+    tops = Tail(batch.top.numpy(), batch.weight.numpy())
+    enough = tops.weight(tops.points) >= task.settings.min_fill_rate * float(batch.weight.sum()) * (1 - 1e-12)
+    return float(tops.points[enough][-1])

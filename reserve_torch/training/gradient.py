@@ -1,0 +1,145 @@
+"""Recipes for the models that are trained by gradient."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from reserve_torch.data.batch import Batch
+from reserve_torch.data.loader import Rows
+from reserve_torch.losses import Loss
+from reserve_torch.losses.modules import LOSSES
+from reserve_torch.models import Demand, DirectModel, ReserveModel
+from reserve_torch.models.base import positive_quantiles
+from reserve_torch.options import Options, choose
+from reserve_torch.training.loop import optimise
+from reserve_torch.training.module import Stage
+from reserve_torch.training.settings import name_of, settings_of
+from reserve_torch.training.task import Fitted, Task
+
+_SCHEDULE_EPOCHS = 8
+
+
+class GradientSettings(Options):
+    warm_start: bool = True
+    line_search: bool = True
+
+
+def build_loss(choice: str | dict[str, Any]) -> Loss:
+    kind, settings = choose("loss", choice, LOSSES)
+    return kind(**settings)
+
+
+def fit_direct(task: Task, kind: type[DirectModel], **settings: Any) -> Fitted:
+    """Revenue is flat far from the bids, so first regress on the top bid, then climb the loss, then rescale."""
+    loss, session = build_loss(task.settings.loss), task.session
+    is_gradient = name_of(task.settings.solver) == "gradient"
+    solver = GradientSettings.parse(settings_of(task.settings.solver) if is_gradient else {}, "solver")
+    with session.seeded(kind.name):
+        model = kind.for_data(task.layout, task.train.sample, **settings)
+    searches = solver.line_search and not loss.is_baseline
+    has_warm_start = solver.warm_start and not loss.is_baseline
+
+    def searched_revenue(model: DirectModel) -> float:
+        return task.line_search(model)[1]
+
+    if has_warm_start:
+        stage = Stage(f"{kind.name} warm start", _regression(task), searched_revenue, session.trainer.max_epochs)
+        optimise(model, task.train, stage, session)
+        # Kept off zero, where no gradient would be left.
+        model.scale *= max(task.line_search(model)[0], 0.3)
+
+    def follow_schedule(epoch: int) -> None:
+        loss.progress = epoch / _SCHEDULE_EPOCHS
+
+    stage = Stage(
+        kind.name,
+        revenue_objective(task, loss),
+        searched_revenue if searches else task.revenue,
+        session.trainer.max_epochs,
+        min_epochs=max(_SCHEDULE_EPOCHS, _epochs_per_pass(task.train)),
+        lr_share=0.3 if has_warm_start else 1.0,
+        on_epoch_start=follow_schedule,
+    )
+    best_epoch = optimise(model, task.train, stage, session)
+    if searches:
+        model.multiple *= task.line_search(model)[0]
+    stage = replace(stage, on_epoch_start=lambda epoch: follow_schedule(best_epoch))
+    return Fitted(kind.name, model, continuation(model, stage, best_epoch, task) if best_epoch else None)
+
+
+def fit_demand(task: Task, by_likelihood: bool = False, **settings: Any) -> Fitted:
+    """Maximum likelihood. It stops on validation revenue or, where hidden bids leave that unknown, on likelihood."""
+    view, session = task.mechanism.as_second_price, task.session
+    with session.seeded("demand"):
+        model = Demand.for_data(task.layout, view(task.train.sample), **task.limits, **settings)
+    unit = float(view(task.train.sample).weight.mean())
+
+    def objective(model: Demand, batch: Batch) -> Tensor:
+        batch = view(batch)
+        return (model.loss(batch) * (batch.weight / unit).float()).mean()
+
+    stage = Stage("demand", objective, task.revenue, session.trainer.max_epochs, _epochs_per_pass(task.train))
+    if by_likelihood:
+        stage = replace(stage, score=held_out_fit(task, objective), metric="log-likelihood")
+    best_epoch = optimise(model, task.train, stage, session)
+    return Fitted("demand", model, continuation(model, stage, best_epoch, task))
+
+
+def held_out_fit(task: Task, objective: Callable[[Any, Batch], Tensor]) -> Callable[[Any], float]:
+    """A score that is minus the objective on the validation auctions."""
+
+    def score(model: ReserveModel) -> float:
+        batch = task.validation_for(model)
+        return -float(sum(objective(model, part) * len(part) for part in batch.split(4096))) / len(batch)
+
+    return score
+
+
+def revenue_objective(task: Task, loss: Loss) -> Callable[[DirectModel, Batch], Tensor]:
+    """The weighted loss, in which no auction counts for more than a few of the dearest ordinary ones."""
+    dearest = 5 * positive_quantiles(task.train.sample.top, [0.97])[0]
+    unit = float(task.train.sample.weight.mean())
+
+    def objective(model: DirectModel, batch: Batch) -> Tensor:
+        losses = task.mechanism.loss(loss, model.relative(batch.numeric, batch.codes), batch, model.scale)
+        return (losses * (batch.weight * (dearest / unit) / batch.top.clamp_min(dearest)).float()).mean()
+
+    return objective
+
+
+def continuation(model: ReserveModel, stage: Stage, best_epoch: int, task: Task) -> Callable[[Rows], ReserveModel]:
+    """A few more epochs, on rows that include the validation auctions: in a timed log they are the freshest."""
+
+    def refit(rows: Rows) -> ReserveModel:
+        final = copy.deepcopy(model)
+        epochs = min(stage.epochs, max(2, best_epoch // 3))
+        optimise(final, rows, replace(stage, name=f"{stage.name} refit", score=None, epochs=epochs), task.session)
+        return final
+
+    return refit
+
+
+def _regression(task: Task) -> Callable[[DirectModel, Batch], Tensor]:
+    """Absolute error against the top bid, or against each bid where reserves are personal."""
+    unit = float(task.train.sample.weight.mean())
+
+    def objective(model: DirectModel, batch: Batch) -> Tensor:
+        bids, weight = batch.top, batch.weight
+        if batch.personal:
+            bids, auction = batch.ragged()
+            weight = weight[auction]
+        ratio = bids / model.scale
+        target = ratio.clamp_min(1e-3).log() if model.settings.link == "log" else ratio - 1
+        # Auctions without a bid earn nothing at any reserve, and would only drag the median down.
+        weight = weight * (bids > 0) / unit
+        return ((model.score(batch.numeric, batch.codes) - target.float()).abs() * weight.float()).mean()
+
+    return objective
+
+
+def _epochs_per_pass(rows: Rows) -> int:
+    return math.ceil(len(rows) / rows.epoch_auctions)

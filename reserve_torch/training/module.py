@@ -1,0 +1,169 @@
+"""The Lightning module: AdamW on one objective, with averaged weights, early stopping and checkpoints."""
+
+import copy
+import math
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor
+from torch.optim.swa_utils import get_ema_multi_avg_fn
+
+from reserve_torch import team
+from reserve_torch.data.batch import Batch
+from reserve_torch.evaluation.findings import Epoch
+from reserve_torch.messages import note, warn
+from reserve_torch.models import ReserveModel
+from reserve_torch.training.checkpoint import load_checkpoint, save_checkpoint
+from reserve_torch.training.session import Session
+
+_STEPS_PER_AVERAGE = 4
+# Inputs and prices are scaled to about 1, so no working weight comes near this.
+_DIVERGED = 1e4
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One run of the optimiser over a model."""
+
+    name: str
+    objective: Callable[[Any, Batch], Tensor]
+    """The mean loss of the model on a batch."""
+    score: Callable[[Any], float] | None
+    """What to select on, higher being better. Without it, the stage runs all its epochs and keeps the last."""
+    epochs: int
+    min_epochs: int = 0
+    lr_share: float = 1.0
+    on_epoch_start: Callable[[int], None] = lambda epoch: None
+    metric: str = "revenue"
+
+
+@dataclass
+class Progress:
+    epochs: int = 0
+    best_epoch: int = 0
+    best_score: float = -math.inf
+    finished: bool = False
+    divergence: str | None = None
+
+
+class Fitting(LightningModule):
+    """Scores a moving average of the weights, which is steadier than the weights and usually better."""
+
+    def __init__(self, model: ReserveModel, stage: Stage, session: Session, steps_per_epoch: int) -> None:
+        super().__init__()
+        self.model, self.stage, self.session = model.train().requires_grad_(True), stage, session
+        self.average = copy.deepcopy(model).eval().requires_grad_(False)
+        self.best = _weights(model)
+        self.progress = Progress()
+        self.advance: Callable[[float], None] = lambda steps: None
+        self._pairs = list(self.average.parameters()), list(model.parameters())
+        self._blend = get_ema_multi_avg_fn(max(0.0, 1 - 2 * _STEPS_PER_AVERAGE / steps_per_epoch))
+        self._objective = torch.compile(stage.objective) if session.trainer.compile else stage.objective
+        self._losses: list[Tensor] = []
+        self._history: list[Epoch] = []
+        self._moments: dict[str, Tensor] = {}
+        self._saved_at = time.monotonic()
+
+    def start(self) -> None:
+        """Take up a checkpoint if there is one; otherwise the untrained model is the best so far."""
+        saved = team.agree(load_checkpoint(self._path) if self._path and team.is_leader() else None)
+        if saved is None:
+            if self.stage.score is not None:
+                self.progress.best_score = self.stage.score(self.average)
+            return
+        groups, facts = saved
+        self.model.load_state_dict(groups["model"])
+        self.average.load_state_dict(groups["average"])
+        self.best, self._moments = groups["best"], groups.get("optimizer", {})
+        self.progress = Progress(**facts["progress"])
+        note(f"Resumed {self.stage.name} from its checkpoint, after epoch {self.progress.epochs}.")
+        for epoch in facts["history"]:
+            self._record(Epoch(*epoch))
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        settings, named = self.model.settings, list(self.model.named_parameters())
+        groups = [
+            {"params": [p for name, p in named if not name.endswith("bias")], "weight_decay": settings.weight_decay},
+            {"params": [p for name, p in named if name.endswith("bias")], "weight_decay": 0.0},
+        ]
+        self._optimizer = torch.optim.AdamW(groups, settings.lr * self.stage.lr_share, fused=True)
+        if self._moments:
+            state: dict[int, dict[str, Tensor]] = {}
+            for key, value in self._moments.items():
+                number, _, name = key.partition(".")
+                state.setdefault(int(number), {})[name] = value
+            self._optimizer.load_state_dict(self._optimizer.state_dict() | {"state": state})
+        return self._optimizer
+
+    def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
+        return batch
+
+    def on_train_epoch_start(self) -> None:
+        torch.manual_seed(self.session.seed_for(f"{self.stage.name} {self.progress.epochs} {team.rank()}"))
+        self.stage.on_epoch_start(self.progress.epochs)
+
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        loss = self._objective(self.model, batch)
+        self._losses.append(loss.detach())
+        return loss
+
+    def on_train_batch_end(self, outputs: Any, batch: Batch, index: int) -> None:
+        if index % _STEPS_PER_AVERAGE == 0:
+            self._blend(*self._pairs, 0)
+        self.advance(1)
+
+    def on_train_epoch_end(self) -> None:
+        progress, stage = self.progress, self.stage
+        loss = sum(team.gather([float(torch.stack(self._losses).mean())])) / team.size()
+        self._losses.clear()
+        progress.epochs += 1
+        largest = float(torch.cat([weight.detach().flatten() for weight in self._pairs[1]]).abs().max())
+        if not (math.isfinite(loss) and largest < _DIVERGED):
+            progress.divergence = f"its loss is {loss:.3g} and its largest weight {largest:.3g}"
+        else:
+            score = None if stage.score is None else team.agree(stage.score(self.average))
+            if score is None or score > progress.best_score:
+                progress.best_epoch, self.best = progress.epochs, _weights(self.average)
+                progress.best_score = progress.best_score if score is None else score
+            self._record(Epoch(stage.name, progress.epochs, loss, score, stage.metric))
+        is_stale = progress.epochs >= max(stage.min_epochs, progress.best_epoch + self.session.trainer.patience)
+        progress.finished = is_stale or progress.epochs >= stage.epochs or progress.divergence is not None
+        self.trainer.should_stop = progress.finished
+        if progress.finished or time.monotonic() - self._saved_at >= self.session.trainer.checkpoint_seconds:
+            self._save()
+
+    def finish(self) -> None:
+        """Leave the best weights in the model."""
+        if self.progress.divergence:
+            warn(
+                f"Training of {self.stage.name} diverged in epoch {self.progress.epochs}: {self.progress.divergence}. "
+                f"The best model so far, from epoch {self.progress.best_epoch}, is kept. Try a lower model.lr."
+            )
+        self.model.load_state_dict(self.best)
+        self.model.cpu().eval()
+
+    @property
+    def _path(self) -> Path | None:
+        folder = self.session.checkpoints
+        return folder and folder / f"{self.stage.name.replace(' ', '-')}.safetensors"
+
+    def _record(self, epoch: Epoch) -> None:
+        self._history.append(epoch)
+        self.session.record(epoch)
+
+    def _save(self) -> None:
+        if self._path and team.is_leader():
+            state = self._optimizer.state_dict()["state"]
+            moments = {f"{number}.{name}": value for number in state for name, value in state[number].items()}
+            groups = {"model": self.model.state_dict(), "average": self.average.state_dict(), "best": self.best}
+            save_checkpoint(self._path, groups | {"optimizer": moments}, {"progress": asdict(self.progress), "history": self._history})
+        self._saved_at = time.monotonic()
+
+
+def _weights(model: ReserveModel) -> dict[str, Tensor]:
+    return {name: tensor.clone() for name, tensor in model.state_dict().items()}
