@@ -63,7 +63,14 @@ class Chunk:
         lines = self.lines
         if isinstance(lines, int):
             lines = pl.int_range(lines, lines + len(self.frame), eager=True)
-        return Chunk(self.frame.filter(keep), self.source, lines.filter(keep), self.unit, self.is_text, self.is_semicolon)
+        return Chunk(
+            self.frame.filter(keep),
+            self.source,
+            lines.filter(keep),
+            self.unit,
+            self.is_text,
+            self.is_semicolon,
+        )
 
 
 @dataclass
@@ -81,7 +88,9 @@ class BadRows:
         self.first.setdefault(reason, where)
 
     def summary(self) -> str:
-        return "; ".join(f"{count:,} where {why} (first at {self.first[why]})" for why, count in self.counts.items())
+        return "; ".join(
+            f"{count:,} where {why} (first at {self.first[why]})" for why, count in self.counts.items()
+        )
 
 
 def fold(name: str) -> str:

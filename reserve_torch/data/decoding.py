@@ -25,7 +25,9 @@ _MARKS = {
 }
 
 
-def text_blocks(path: Path, encoding: str | None, longest_line: int = limits.LINE_BYTES) -> Iterator[tuple[int, bytes]]:
+def text_blocks(
+    path: Path, encoding: str | None, longest_line: int = limits.LINE_BYTES
+) -> Iterator[tuple[int, bytes]]:
     """Yield the number of a block's first line, and the block. No block ends inside a quoted cell."""
     line, rest, line_end = 1, b"", None
     for data in _decoded(path, encoding):
@@ -88,7 +90,9 @@ def _decoded(path: Path, encoding: str | None) -> Iterator[bytes]:
         if decoder:
             yield decoder.decode(b"", final=True).encode()
     except UnicodeError as error:
-        raise InputError(f"{path} is not valid {encoding} ({error}). Name its encoding with data.encoding.") from None
+        raise InputError(
+            f"{path} is not valid {encoding} ({error}). Name its encoding with data.encoding."
+        ) from None
     except (EOFError, zlib.error, gzip.BadGzipFile, zstandard.ZstdError) as error:
         raise InputError(f"{path} is damaged or cut short: {error}.") from None
 

@@ -101,7 +101,10 @@ class _Table:
             frame = self._parse(block, self.numbers)
         if frame is None or len(frame) != rows:
             return None
-        if all(column.has_nulls() for column in frame) and frame.select(pl.all_horizontal(pl.all().is_null()).any()).item():
+        if (
+            all(column.has_nulls() for column in frame)
+            and frame.select(pl.all_horizontal(pl.all().is_null()).any()).item()
+        ):
             return None
         repeats_header = all(column.dtype == pl.String and (column == column.name).any() for column in frame)
         return None if repeats_header else frame
@@ -116,7 +119,9 @@ class _Table:
 
     def _read_by_line(self, first_line: int, block: bytes) -> tuple[pl.DataFrame, pl.Series]:
         width, header = len(self.names), self.dialect.header
-        reader = csv.reader(io.StringIO(block.decode(), newline=""), delimiter=self.dialect.delimiter, skipinitialspace=True)
+        reader = csv.reader(
+            io.StringIO(block.decode(), newline=""), delimiter=self.dialect.delimiter, skipinitialspace=True
+        )
         rows, lines, read = [], [], 0
         for row in reader:
             line, spans, read = first_line + read, reader.line_num - read, reader.line_num
@@ -128,7 +133,9 @@ class _Table:
             row = row or [""]
             if "".join(row[width:]).strip() or "".join(header[len(row) :]).strip():
                 detail = f" ({len(row)}, not {width})"
-                self.bad.report(f"{self.source}, line {line}", "the row has the wrong number of cells", detail)
+                self.bad.report(
+                    f"{self.source}, line {line}", "the row has the wrong number of cells", detail
+                )
                 continue
             rows.append([row[number] or None if number < len(row) else None for number in self.wanted])
             lines.append(line)

@@ -50,7 +50,9 @@ class NumberColumn(Options):
         knee = float(np.quantile(np.abs(values[values != 0]), 0.05)) if is_skewed or has_outliers else None
         values = np.arcsinh(values / knee) if knee else values
         spread = values.std() if values.max() > values.min() else 1.0
-        return cls(name=column.name, center=values.mean(), spread=spread, knee=knee, flags_missing=column.has_nulls())
+        return cls(
+            name=column.name, center=values.mean(), spread=spread, knee=knee, flags_missing=column.has_nulls()
+        )
 
     def encode(self, frame: pl.DataFrame) -> list[np.ndarray]:
         values = frame[self.name].to_numpy()
@@ -69,7 +71,9 @@ class LabelColumn(Options):
     @classmethod
     def fit(cls, column: pl.Series, min_count: int) -> "LabelColumn":
         counts = pl.DataFrame({"level": column.unique(maintain_order=True), "count": column.unique_counts()})
-        levels = counts.filter(pl.col("count") >= min_count).sort("count", descending=True, maintain_order=True)
+        levels = counts.filter(pl.col("count") >= min_count).sort(
+            "count", descending=True, maintain_order=True
+        )
         check_level_count(column.name, len(levels))
         return cls(name=column.name, levels=tuple(levels["level"]))
 
@@ -81,7 +85,9 @@ class LabelColumn(Options):
 
     @cached_property
     def _table(self) -> tuple[pl.Series, pl.Series]:
-        return pl.Series(list(self.codes), dtype=pl.String), pl.Series(list(self.codes.values()), dtype=pl.Int64)
+        return pl.Series(list(self.codes), dtype=pl.String), pl.Series(
+            list(self.codes.values()), dtype=pl.Int64
+        )
 
     def encode(self, frame: pl.DataFrame) -> np.ndarray:
         column = frame[self.name]
@@ -155,7 +161,9 @@ class Encoder(Options):
             for column in self.numbers
             for name in (column.name, *[f"{column.name} is missing"] * column.flags_missing)
         ]
-        return Layout(numeric=tuple(numeric), labels={column.name: len(column.levels) + 1 for column in self.coded})
+        return Layout(
+            numeric=tuple(numeric), labels={column.name: len(column.levels) + 1 for column in self.coded}
+        )
 
     def encode(self, rows: pl.DataFrame, dtype: type = np.float64) -> tuple[Tensor, Tensor]:
         """Numbers of shape (rows, len(layout.numeric)) and codes of shape (rows, len(layout.labels))."""
@@ -185,7 +193,9 @@ def feature_rows(auctions: pl.DataFrame, schema: Schema) -> pl.DataFrame:
 
 def check_level_count(name: str, count: int) -> None:
     if count > limits.LEVELS:
-        raise InputError(f"Column {name!r} has over {limits.LEVELS:,} levels, the limit. Leave it out of data.features.")
+        raise InputError(
+            f"Column {name!r} has over {limits.LEVELS:,} levels, the limit. Leave it out of data.features."
+        )
 
 
 def _spellings(level: str) -> list[str]:

@@ -9,7 +9,17 @@ from reserve_torch.data.chunk import Chunk
 from reserve_torch.errors import InputError
 
 MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "\\n", "-", "?")
-SIGNS = {"US$": "USD", "R$": "BRL", "$": "USD", "€": "EUR", "£": "GBP", "¥": "JPY", "₹": "INR", "₩": "KRW", "₽": "RUB"}
+SIGNS = {
+    "US$": "USD",
+    "R$": "BRL",
+    "$": "USD",
+    "€": "EUR",
+    "£": "GBP",
+    "¥": "JPY",
+    "₹": "INR",
+    "₩": "KRW",
+    "₽": "RUB",
+}
 
 _CODES = "USD|EUR|GBP|JPY|CNY|CHF|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|INR|BRL|MXN|KRW|RUB|TRY|ZAR|SGD|HKD"
 _CURRENCY = rf"(US\$|R\$|\p{{Sc}}|{_CODES})"
@@ -41,7 +51,9 @@ def read_numbers(chunk: Chunk, names: Sequence[str], decimal: str | None) -> dic
         elif column.dtype in (pl.String, pl.Categorical, pl.Enum):
             written[name] = column.cast(pl.String)
         else:
-            raise InputError(f"{chunk.source}: column {name!r} must hold numbers, but its type is {column.dtype}.")
+            raise InputError(
+                f"{chunk.source}: column {name!r} must hold numbers, but its type is {column.dtype}."
+            )
     if written and decimal != "comma" and not chunk.is_semicolon:
         plain = {name: text.cast(pl.Float64, strict=False) for name, text in written.items()}
         if all(plain[name].null_count() == text.null_count() for name, text in written.items()):

@@ -33,6 +33,7 @@ def read_log(
     keep_bids: bool = False,
     seed: int | None = None,
     scratch: Path | None = None,
+    may_be_empty: bool = False,
 ) -> Log:
     """Read and check `frame`, or else `spec.path`.
 
@@ -41,7 +42,7 @@ def read_log(
     """
     _check_layout(spec, personal, keep_bids)
     is_inferred = schema is None
-    files = None if frame is not None else find_files(_path(spec))
+    files = None if frame is not None else log_files(spec)
     request = _request(spec, schema)
     if schema is None:
         schema = infer_schema(_first_rows(files, frame, request, spec), spec, personal)
@@ -57,17 +58,25 @@ def read_log(
             table.add(number, checker.rows(chunk), may_spill=spec.stream is None)
     skipped = _account_for_rows(team.gather([checker]) if files else [checker])
     parts = table.finish()
-    if not parts:
+    if not parts and not may_be_empty:
         raise InputError(f"{spec.path or 'The frame'} has no usable auctions.")
     schema = _account_for_varying(table.varying, schema, is_inferred and spec.features is None, spec)
     log = Log(parts, spec, schema, skipped, table.scratch)
-    if is_inferred and spec.features is None:
+    if parts and is_inferred and spec.features is None:
         note(f"No data.features given, so the features are: {', '.join(schema.features) or 'none'}.")
         warn_of_outcomes(log.slice(0, 20_000).collect(), schema)
     return log
 
 
-def read_chunks(files: Sequence[Path], request: Request, spec: DataSpec, bad: BadRows) -> Iterator[tuple[int, Chunk]]:
+def log_files(spec: DataSpec) -> list[Path]:
+    if spec.path is None:
+        raise InputError("data.path is required: give a file, a folder or a glob.")
+    return find_files(spec.path)
+
+
+def read_chunks(
+    files: Sequence[Path], request: Request, spec: DataSpec, bad: BadRows
+) -> Iterator[tuple[int, Chunk]]:
     """The chunks of this process's files, each with the number of its file."""
     own = team.share(list(enumerate(files)))
     with progress("Reading rows", None) as advance:
@@ -138,15 +147,11 @@ class _Table:
         keys = [TIME, ORDER] if TIME in auctions.columns else [ORDER]
         if not all(auctions[key].is_sorted() for key in keys):
             auctions = auctions.sort(keys)
-        defaults = [pl.lit(value).alias(key) for key, value in ((SECOND, 0.0), (WEIGHT, 1.0)) if key not in auctions]
+        defaults = [
+            pl.lit(value).alias(key) for key, value in ((SECOND, 0.0), (WEIGHT, 1.0)) if key not in auctions
+        ]
         # Adding zero turns -0.0 into 0.0.
         return auctions.drop(ORDER).with_columns(*defaults, pl.col(TOP) + 0.0)
-
-
-def _path(spec: DataSpec) -> str:
-    if spec.path is None:
-        raise InputError("data.path is required: give a file, a folder or a glob.")
-    return spec.path
 
 
 def _check_layout(spec: DataSpec, personal: bool, keep_bids: bool) -> None:
@@ -166,7 +171,9 @@ def _request(spec: DataSpec, schema: Schema | None) -> Request:
     features = schema.features if schema else (*(spec.features or ()), *filter(None, [spec.group]))
     labels = {*spec.categorical, *(schema.labels if schema else ()), *(spec.auction_id or ()), spec.bidder}
     numbers = {*spec.amounts(), *(schema.numeric if schema else ())} - labels
-    return Request(list(dict.fromkeys([*spec.roles(), *features])), numbers, schema is None and spec.features is None)
+    return Request(
+        list(dict.fromkeys([*spec.roles(), *features])), numbers, schema is None and spec.features is None
+    )
 
 
 def _first_rows(files: Sequence[Path] | None, frame: Frame, request: Request, spec: DataSpec) -> Chunk:
@@ -178,7 +185,9 @@ def _first_rows(files: Sequence[Path] | None, frame: Frame, request: Request, sp
             has_header = True
             if len(chunk.frame):
                 return chunk
-    raise InputError(f"{spec.path} has a header but no usable rows." if has_header else f"{spec.path} is empty.")
+    raise InputError(
+        f"{spec.path} has a header but no usable rows." if has_header else f"{spec.path} is empty."
+    )
 
 
 def _account_for_rows(checkers: list[RowChecker]) -> Counter[str]:
@@ -191,8 +200,13 @@ def _account_for_rows(checkers: list[RowChecker]) -> Counter[str]:
         warn(f"Skipped {bad.counts.total():,} bad row(s): {bad.summary()}.")
     if filtered := sum(checker.filtered for checker in checkers):
         note(f"data.keep left out {filtered:,} row(s).")
-    if not checkers[0].spec.rates and len(currencies := set().union(*(one.currencies for one in checkers))) > 1:
-        raise InputError(f"The log mixes the currencies {sorted(currencies)}. Give the worth of each in data.rates.")
+    if (
+        not checkers[0].spec.rates
+        and len(currencies := set().union(*(one.currencies for one in checkers))) > 1
+    ):
+        raise InputError(
+            f"The log mixes the currencies {sorted(currencies)}. Give the worth of each in data.rates."
+        )
     return bad.counts
 
 

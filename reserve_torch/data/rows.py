@@ -7,7 +7,18 @@ import polars as pl
 from reserve_torch import limits
 from reserve_torch.data.chunk import BadRows, Chunk
 from reserve_torch.data.numbers import SIGNS, Numbers, read_numbers
-from reserve_torch.data.schema import AUCTION, BID, BIDDER, FLOOR, SECOND, TIME, TOP, WEIGHT, Schema, as_labels
+from reserve_torch.data.schema import (
+    AUCTION,
+    BID,
+    BIDDER,
+    FLOOR,
+    SECOND,
+    TIME,
+    TOP,
+    WEIGHT,
+    Schema,
+    as_labels,
+)
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.data.times import TimeReader
 from reserve_torch.errors import InputError
@@ -30,18 +41,27 @@ class RowChecker:
             times = columns[TIME] = self.times.read(chunk, self.spec.time)
             if times.has_nulls():
                 self._check_times(times.is_null() & (as_labels(chunk.column(self.spec.time)) != ""), faults)
-        return pl.DataFrame(columns or {TIME: pl.repeat(None, len(chunk.frame), dtype=pl.Float64, eager=True)})
+        return pl.DataFrame(
+            columns or {TIME: pl.repeat(None, len(chunk.frame), dtype=pl.Float64, eager=True)}
+        )
 
     def rows(self, chunk: Chunk) -> pl.DataFrame:
         """The good rows, with their features, bids, weights, floors and times."""
         spec = self.spec
         chunk = self._kept(chunk)
         faults = _Faults(chunk, self.bad)
-        numbers = read_numbers(chunk, list(dict.fromkeys([*spec.amounts(), *self.schema.numeric])), spec.decimal)
+        numbers = read_numbers(
+            chunk, list(dict.fromkeys([*spec.amounts(), *self.schema.numeric])), spec.decimal
+        )
         columns = self._features(chunk, numbers, faults)
         for name in spec.amounts():
             faults.check_amount(name, numbers[name])
-        for key, name in ((TOP, spec.top_bid), (SECOND, spec.second_bid), (BID, spec.bid), (FLOOR, spec.floor)):
+        for key, name in (
+            (TOP, spec.top_bid),
+            (SECOND, spec.second_bid),
+            (BID, spec.bid),
+            (FLOOR, spec.floor),
+        ):
             if name is not None:
                 columns[key] = self._in_one_currency(chunk, numbers[name]).fill_null(0.0)
         if spec.top_bid and not spec.floor:
@@ -105,7 +125,9 @@ class RowChecker:
                     f"{chunk.where(currency.index_of(code) or 0)}: the log mixes currencies, and {code} has no "
                     f"rate. Give the worth of each in the one you want: 'data.rates={{{example}}}'."
                 )
-        return amounts.values * currency.replace_strict(rates, default=1.0, return_dtype=pl.Float64).fill_null(1.0)
+        return amounts.values * currency.replace_strict(
+            rates, default=1.0, return_dtype=pl.Float64
+        ).fill_null(1.0)
 
 
 class _Faults:
@@ -125,7 +147,9 @@ class _Faults:
             row = new.arg_true()[0]
             cell = self.chunk.column(column)[row]
             detail = "" if cell is None else f" ({str(cell)[:60]!r})"
-            self.bad.report(f"{self.chunk.where(row)}, column {column!r}", reason, detail + advice, int(new.sum()))
+            self.bad.report(
+                f"{self.chunk.where(row)}, column {column!r}", reason, detail + advice, int(new.sum())
+            )
 
     def check_amount(self, column: str, amounts: Numbers) -> None:
         faults: Sequence[tuple[pl.Series | None, str]] = (

@@ -13,7 +13,8 @@ from reserve_torch.options import Options
 
 # Columns of the checked table. No user's column starts with this character.
 TOP, SECOND, BID, BIDDER, WEIGHT, FLOOR, TIME, ORDER, AUCTION = (
-    f"\x1f{name}" for name in ("top", "second", "bid", "bidder", "weight", "floor", "time", "order", "auction")
+    f"\x1f{name}"
+    for name in ("top", "second", "bid", "bidder", "weight", "floor", "time", "order", "auction")
 )
 
 _OUTCOME_WORDS = re.compile(
@@ -67,7 +68,9 @@ def infer_schema(chunk: Chunk, spec: DataSpec, personal: bool) -> Schema:
                 "A feature must be a number or a label; a date goes in data.time."
             )
     numeric = [
-        column.name for column in columns.values() if fold(column.name) not in labels and _is_numeric(column, chunk)
+        column.name
+        for column in columns.values()
+        if fold(column.name) not in labels and _is_numeric(column, chunk)
     ]
     rest = [column.name for column in columns.values() if column.name not in numeric]
     return Schema(numeric=tuple(numeric), labels=tuple(rest), personal=personal)
@@ -79,8 +82,12 @@ def warn_of_outcomes(auctions: pl.DataFrame, schema: Schema) -> None:
         words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", name).lower()
         reason = None
         if name in schema.numeric and not schema.personal:
-            pair = auctions.select(value=pl.nth(auctions.get_column_index(name)), top=TOP, second=SECOND).drop_nulls()
-            links = pair.select(pl.corr("value", bid, method="spearman").alias(bid) for bid in ("top", "second"))
+            pair = auctions.select(
+                value=pl.nth(auctions.get_column_index(name)), top=TOP, second=SECOND
+            ).drop_nulls()
+            links = pair.select(
+                pl.corr("value", bid, method="spearman").alias(bid) for bid in ("top", "second")
+            )
             if any(abs(link or 0) > 0.9 for link in links.row(0)):
                 reason = "it follows the bids almost exactly"
         if reason is None and _OUTCOME_WORDS.search(words) and not (schema.personal and words == "bidder"):
@@ -104,7 +111,9 @@ def as_labels(column: pl.Series) -> pl.Series:
 
 
 def _is_usable(column: pl.Series) -> bool:
-    return not (column.dtype.is_nested() or column.dtype.is_temporal() or column.dtype in (pl.Object, pl.Binary))
+    return not (
+        column.dtype.is_nested() or column.dtype.is_temporal() or column.dtype in (pl.Object, pl.Binary)
+    )
 
 
 def _is_row_number(column: pl.Series) -> bool:

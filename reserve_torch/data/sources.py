@@ -23,7 +23,21 @@ Frame = Any
 """A pandas or Polars data frame, or a dict of columns."""
 
 _CHUNK_CELLS = 4_000_000
-_TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".log", ".json", ".jsonl", ".ndjson", ".parquet", ".pq", ".xlsx", ".gz", ".zst", ""}
+_TABLE_SUFFIXES = {
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".log",
+    ".json",
+    ".jsonl",
+    ".ndjson",
+    ".parquet",
+    ".pq",
+    ".xlsx",
+    ".gz",
+    ".zst",
+    "",
+}
 
 
 def find_files(path: str) -> list[Path]:
@@ -36,7 +50,8 @@ def find_files(path: str) -> list[Path]:
         visible = [
             file
             for file in sorted(root.rglob("*"))
-            if file.is_file() and not any(part.startswith((".", "_", "~$")) for part in file.relative_to(root).parts)
+            if file.is_file()
+            and not any(part.startswith((".", "_", "~$")) for part in file.relative_to(root).parts)
         ]
         files = [file for file in visible if file.suffix.lower() in _TABLE_SUFFIXES]
         if others := [file.name for file in visible if file.suffix.lower() not in _TABLE_SUFFIXES]:
@@ -75,14 +90,18 @@ def read_frame(frame: Frame, request: Request) -> Chunk:
     if isinstance(frame, pl.DataFrame):
         return Chunk(frame, "The frame", 0, "row")
     if not isinstance(frame, Mapping) and not hasattr(frame, "iloc"):
-        raise InputError(f"Expected a pandas or Polars frame or a dict of columns, not {type(frame).__name__}.")
+        raise InputError(
+            f"Expected a pandas or Polars frame or a dict of columns, not {type(frame).__name__}."
+        )
     keys = list(frame.keys())
     needed = [key for key in keys if request.wants(str(key))]
     # With a column missing or none needed, the others still give the row count and the nearest name.
     keys = needed if needed and request.matches(list(map(str, keys))) == len(request.names) else keys
     columns = [_series(str(key), frame[key]) for key in keys]
     if len({len(column) for column in columns}) > 1:
-        raise InputError(f"The columns differ in length: { {column.name: len(column) for column in columns} }.")
+        raise InputError(
+            f"The columns differ in length: { {column.name: len(column) for column in columns} }."
+        )
     return Chunk(pl.DataFrame(columns), "The frame", 0, "row")
 
 
@@ -94,14 +113,20 @@ def _series(name: str, values: Any) -> pl.Series:
         raise InputError(f"Column {name!r} must be one column, but it is repeated or has several dimensions.")
     if hasattr(values, "iloc"):
         is_plain = isinstance(values.dtype, np.dtype) and values.dtype.kind != "O"
-        values = values.to_numpy() if is_plain else values.astype(object).where(values.notna(), None).to_numpy()
+        values = (
+            values.to_numpy() if is_plain else values.astype(object).where(values.notna(), None).to_numpy()
+        )
     elif hasattr(values, "__array__"):
         values = np.atleast_1d(np.asarray(values))
     if isinstance(values, np.ndarray) and values.dtype.kind != "O":
         return pl.Series(name, values.astype("datetime64[us]") if values.dtype.kind == "M" else values)
     items = [values] if np.isscalar(values) or not hasattr(values, "__iter__") else list(values)
-    if len(kinds := set(map(type, items)) - {type(None)}) > 1 or any(issubclass(kind, np.generic) for kind in kinds):
-        items = [None if item != item else item.item() if isinstance(item, np.generic) else item for item in items]
+    if len(kinds := set(map(type, items)) - {type(None)}) > 1 or any(
+        issubclass(kind, np.generic) for kind in kinds
+    ):
+        items = [
+            None if item != item else item.item() if isinstance(item, np.generic) else item for item in items
+        ]
     return pl.Series(name, items, strict=False)
 
 
@@ -124,7 +149,9 @@ def _read_workbook(path: Path, request: Request, spec: DataSpec) -> Chunk:
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(member.file_size for member in archive.infolist()) > limits.DOCUMENT_BYTES:
-                raise InputError(f"{path} unzips to over {limits.DOCUMENT_BYTES // 2**20} MiB, the limit. Save it as CSV.")
+                raise InputError(
+                    f"{path} unzips to over {limits.DOCUMENT_BYTES // 2**20} MiB, the limit. Save it as CSV."
+                )
         book = fastexcel.read_excel(path.read_bytes())
         heads = {}
         for name in [spec.sheet] if spec.sheet else book.sheet_names:
@@ -134,10 +161,14 @@ def _read_workbook(path: Path, request: Request, spec: DataSpec) -> Chunk:
         matches = {name: request.matches(heads[name][row]) for name, row in found.items()}
         sheets = [name for name in matches if matches[name] == max(matches.values())]
         if len(sheets) > 1 and matches[sheets[0]]:
-            raise InputError(f"{path} has the columns on several sheets: {sheets}. Choose one with data.sheet.")
+            raise InputError(
+                f"{path} has the columns on several sheets: {sheets}. Choose one with data.sheet."
+            )
         header = spec.names or heads[sheets[0]][found[sheets[0]]]
         skipped = 0 if spec.names else found[sheets[0]] + 1
-        frame = pl.DataFrame(book.load_sheet(sheets[0], header_row=None, skip_rows=skipped, schema_sample_rows=None))
+        frame = pl.DataFrame(
+            book.load_sheet(sheets[0], header_row=None, skip_rows=skipped, schema_sample_rows=None)
+        )
     except (zipfile.BadZipFile, fastexcel.FastExcelError) as error:
         raise InputError(f"{path} cannot be read as an xlsx workbook: {str(error).splitlines()[0]}") from None
     source, names = f"{path}, sheet {sheets[0]!r}", check_header(str(path), header, request)

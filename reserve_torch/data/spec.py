@@ -43,7 +43,15 @@ class DataSpec(Options):
     @field_validator("delimiter")
     @classmethod
     def _one_character(cls, delimiter: str | None) -> str | None:
-        names = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "pipe": "|", "caret": "^", "space": " "}
+        names = {
+            "comma": ",",
+            "semicolon": ";",
+            "tab": "\t",
+            "\\t": "\t",
+            "pipe": "|",
+            "caret": "^",
+            "space": " ",
+        }
         delimiter = names.get(delimiter or "", delimiter)
         if delimiter is not None and (len(delimiter.encode()) != 1 or delimiter in '"\r\n'):
             raise ValueError("data.delimiter must be one character, or comma, semicolon, tab, pipe or caret.")
@@ -60,14 +68,18 @@ class DataSpec(Options):
         try:
             b"text".decode(encoding or "utf-8", "ignore")
         except LookupError:
-            raise ValueError(f"data.encoding={encoding} is not a text encoding, such as utf-8 or cp1252.") from None
+            raise ValueError(
+                f"data.encoding={encoding} is not a text encoding, such as utf-8 or cp1252."
+            ) from None
         return encoding and codecs.lookup(encoding).name
 
     @model_validator(mode="after")
     def _no_outcome_as_feature(self) -> Self:
         for name in self.features or ():
             if name in (self.top_bid, self.second_bid, self.bid):
-                raise ValueError(f"{name!r} holds bids, so it cannot be in data.features: a reserve is set first.")
+                raise ValueError(
+                    f"{name!r} holds bids, so it cannot be in data.features: a reserve is set first."
+                )
         return self
 
     @property
@@ -90,4 +102,12 @@ class DataSpec(Options):
 
     def columns_only(self) -> Self:
         """Without what describes one particular file: what a saved model hands on to the next log."""
-        return self.replace(path=None, on_bad_rows="error", stream=None, sheet=None, encoding=None, delimiter=None, decimal=None)
+        return self.replace(
+            path=None,
+            on_bad_rows="error",
+            stream=None,
+            sheet=None,
+            encoding=None,
+            delimiter=None,
+            decimal=None,
+        )

@@ -49,12 +49,17 @@ def replay(
         batch = policy.batch(auctions)
         reserve = set_reserves(auctions) if set_reserves else policy.reserves(batch.numeric, batch.codes)
         amounts = measure(reserve, batch) if measure else _replayed(policy, reserve, batch)
-        sums.add(first, batch.weight.numpy(), {name: values.double().numpy() for name, values in amounts.items()})
+        sums.add(
+            first, batch.weight.numpy(), {name: values.double().numpy() for name, values in amounts.items()}
+        )
         rows = batch.ragged()[1] % step == 0 if batch.personal else slice(None, None, step)
         thinned = {name: values[::step].clone() for name, values in amounts.items()}
         details.append((first, auctions.gather_every(step), reserve[rows].clone(), thinned))
     if not set_reserves:
-        sums, details = sums.merge(team.gather([sums])), sorted(team.gather(details), key=lambda part: part[0])
+        sums, details = (
+            sums.merge(team.gather([sums])),
+            sorted(team.gather(details), key=lambda part: part[0]),
+        )
     if sums.total("auctions") <= 0:
         raise InputError(f"Every auction to be scored has a weight of 0 in {log.spec.weight!r}.")
     _, frames, reserves, parts = zip(*details, strict=True)
@@ -66,22 +71,31 @@ def replay(
 def metrics_of(sums: BlockSums) -> dict[str, Any]:
     """The contents of metrics.json. What the log cannot tell is None."""
     auctions = sums.total("auctions")
-    metrics: dict[str, Any] = {"auctions": round(auctions) if auctions.is_integer() else auctions, "rows": sums.auctions}
+    metrics: dict[str, Any] = {
+        "auctions": round(auctions) if auctions.is_integer() else auctions,
+        "rows": sums.auctions,
+    }
     for name in ("revenue", "revenue_no_reserve", "revenue_constant", "revenue_oracle", "fill_rate"):
         metrics[name] = sums.mean(name) if name in sums.sums else None
-    metrics["share_of_oracle"] = metrics["revenue"] / metrics["revenue_oracle"] if metrics["revenue_oracle"] else None
+    metrics["share_of_oracle"] = (
+        metrics["revenue"] / metrics["revenue_oracle"] if metrics["revenue_oracle"] else None
+    )
     for name, baseline in (("", "no_reserve"), ("_over_constant", "constant"), ("_over_logged", "logged")):
         if f"revenue_{baseline}" in sums.sums:
             metrics[f"lift{name}"], metrics[f"lift{name}_ci"] = sums.lift("revenue", f"revenue_{baseline}")
             metrics[f"gain{name}"], metrics[f"gain{name}_ci"] = sums.gain("revenue", f"revenue_{baseline}")
         elif baseline != "logged":
             metrics[f"lift{name}"] = metrics[f"lift{name}_ci"] = None
-    metrics |= {name: sums.mean(name) for name in sums.sums if name not in metrics and not name.endswith("_other_end")}
+    metrics |= {
+        name: sums.mean(name) for name in sums.sums if name not in metrics and not name.endswith("_other_end")
+    }
     for name in sums.sums:
         if (stem := name.removesuffix("_other_end")) != name:
             metrics[f"{stem}_bounds"] = sorted([sums.mean(stem), sums.mean(name)])
     if "revenue_other_end" in sums.sums:
-        metrics["lift_over_logged_bounds"] = [sums.lift(end, "revenue_logged")[0] for end in ("revenue", "revenue_other_end")]
+        metrics["lift_over_logged_bounds"] = [
+            sums.lift(end, "revenue_logged")[0] for end in ("revenue", "revenue_other_end")
+        ]
     return metrics
 
 
@@ -89,7 +103,11 @@ def _replayed(policy: Policy, reserve: Tensor, batch: Batch) -> Amounts:
     mechanism = policy.mechanism
     if batch.floor is not None and not mechanism.needs_bids:
         batch = replace(batch, second=batch.second * (batch.second != batch.floor))
-    reserves = {"": reserve, "_no_reserve": torch.zeros_like(reserve), "_constant": torch.full_like(reserve, policy.constant)}
+    reserves = {
+        "": reserve,
+        "_no_reserve": torch.zeros_like(reserve),
+        "_constant": torch.full_like(reserve, policy.constant),
+    }
     if batch.floor is not None:
         reserves["_logged"] = batch.floor[batch.ragged()[1]] if batch.personal else batch.floor
     amounts = {"revenue_oracle": mechanism.oracle(batch)}

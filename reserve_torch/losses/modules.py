@@ -52,8 +52,8 @@ class SmoothedLoss(Loss):
     name = "smoothed"
 
     class Settings(Options):
-        alpha: PositiveFloat = 5.0
-        final_alpha: PositiveFloat = 30.0
+        alpha: PositiveFloat = 10.0
+        final_alpha: PositiveFloat = 50.0
 
     @property
     def alpha(self) -> float:

@@ -55,7 +55,9 @@ class Mechanism(Options):
         reserves = terms.reserves(reserve)
         sold = is_sold(reserves, terms.top)
         revenue = second_price_revenue(reserves, terms.top, terms.second)
-        return Outcome(*((terms.share * amount).sum(1) for amount in (revenue, terms.top * sold, sold.double())))
+        return Outcome(
+            *((terms.share * amount).sum(1) for amount in (revenue, terms.top * sold, sold.double()))
+        )
 
     def oracle(self, batch: Batch) -> Tensor:
         """Each auction's revenue under the best reserve in hindsight."""
@@ -73,7 +75,9 @@ class Mechanism(Options):
         terms = self.terms(batch)
         width = terms.top.shape[1]
         if terms.rows is None:
-            numeric, codes = (x.repeat_interleave(width, 0) if width > 1 else x for x in (batch.numeric, batch.codes))
+            numeric, codes = (
+                x.repeat_interleave(width, 0) if width > 1 else x for x in (batch.numeric, batch.codes)
+            )
         else:
             numeric, codes = batch.numeric[terms.rows.flatten()], batch.codes[terms.rows.flatten()]
         weight = (batch.weight[:, None] * terms.share).expand_as(terms.top)

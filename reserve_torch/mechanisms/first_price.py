@@ -42,13 +42,20 @@ class FirstPrice(Mechanism):
             return replace(batch, top=batch.top * (batch.top >= floor), second=torch.zeros_like(floor))
         # A bid that sits on the floor may have been raised to it, and shows only that the value reached it.
         shading = self.shading if self._responding else 1.0
-        return replace(batch, top=torch.where(batch.top == floor, floor, batch.top / shading), second=batch.top, floor=None)
+        return replace(
+            batch,
+            top=torch.where(batch.top == floor, floor, batch.top / shading),
+            second=batch.top,
+            floor=None,
+        )
 
     def terms(self, batch: Batch) -> Terms:
         if self.response != "mixture":
             return super().terms(batch)
         top = torch.stack([batch.top, batch.second], 1)
-        return Terms(top, batch.second[:, None].expand_as(top), top.new_tensor([self.responsive, 1 - self.responsive]))
+        return Terms(
+            top, batch.second[:, None].expand_as(top), top.new_tensor([self.responsive, 1 - self.responsive])
+        )
 
     def oracle(self, batch: Batch) -> torch.Tensor:
         return torch.maximum(self._responding * batch.top, batch.second)

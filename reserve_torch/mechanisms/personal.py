@@ -39,4 +39,7 @@ class Eager(Lazy):
         """The best on a grid around the lazy optimum, which is cheaper than an exact sweep and as good held out."""
         around = super().best_multiple(reserve, batch)
         multiples = [1.0, *(around * 1.04 ** torch.arange(-4, 9, dtype=torch.float64)).tolist()]
-        return max(multiples, key=lambda multiple: batch.weighted_mean(self.settle(reserve * multiple, batch).revenue))
+        return max(
+            multiples,
+            key=lambda multiple: batch.weighted_mean(self.settle(reserve * multiple, batch).revenue),
+        )

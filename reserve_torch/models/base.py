@@ -71,8 +71,8 @@ class ReserveModel(nn.Module):
 class Optimised(Options):
     """The settings of any model that is trained by gradient."""
 
-    lr: PositiveFloat = 3e-3
-    weight_decay: NonNegativeFloat = 0.1
+    lr: PositiveFloat = 5e-3
+    weight_decay: NonNegativeFloat = 1.0
 
 
 class DirectSettings(Optimised):
@@ -145,7 +145,12 @@ class CurveModel(ReserveModel):
 
     def reserve(self, numeric: Tensor, codes: Tensor) -> Tensor:
         revenue, fill = self.curves(numeric, codes)
-        return self.prices[torch.where(self.allowed, revenue + self.fill_value * fill, -1e38).argmax(1)]
+        worth = torch.where(self.choices(numeric, codes), revenue + self.fill_value * fill, -1e38)
+        return self.prices[worth.argmax(1)]
+
+    def choices(self, numeric: Tensor, codes: Tensor) -> Tensor:
+        """Which prices may be picked; it broadcasts to (rows, prices)."""
+        return self.allowed
 
     def relax(self, amount: float) -> None:
         """Count each sale as worth something in itself, which is the Lagrangian of the fill target."""
@@ -155,7 +160,9 @@ class CurveModel(ReserveModel):
 @torch.no_grad()
 def in_chunks(function: Callable[[Tensor, Tensor], Tensor], numeric: Tensor, codes: Tensor) -> Tensor:
     """Apply `function` a few rows at a time, so that its work stays in cache and its memory small."""
-    return torch.cat([function(*rows) for rows in zip(numeric.split(_CHUNK_ROWS), codes.split(_CHUNK_ROWS), strict=True)])
+    return torch.cat(
+        [function(*rows) for rows in zip(numeric.split(_CHUNK_ROWS), codes.split(_CHUNK_ROWS), strict=True)]
+    )
 
 
 def positive_quantiles(prices: Tensor, shares: list[float]) -> list[float]:

@@ -1,5 +1,6 @@
 """Models made of other models, which `model=auto` tries beside their parts."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -8,9 +9,9 @@ from torch import Tensor, nn
 
 from reserve_torch.data.batch import Batch
 from reserve_torch.data.encoder import Layout
-from reserve_torch.models.base import CurveModel, Curves, ReserveModel
+from reserve_torch.models.base import CurveModel, Curves, ReserveModel, in_chunks
 from reserve_torch.models.demand import Demand
-from reserve_torch.models.distribution import bin_of, tail_sums
+from reserve_torch.models.distribution import replayed_curves
 from reserve_torch.models.segments import evidence
 from reserve_torch.models.tree import SegmentTree
 from reserve_torch.options import Names, Options
@@ -47,25 +48,24 @@ class SegmentDemand(CurveModel):
         model.demand.load_weights(demand.state_dict())
         model.prices, model.allowed = demand.prices, demand.allowed
         weight = evidence(auctions)
-        count = sum(level[2] for level in model.tree.grow(auctions.numeric, auctions.codes, weight, _MIN_AUCTIONS))
-        segment = torch.cat([model.tree(part.numeric, part.codes) for part in auctions.split(2**14)])
+        count = sum(
+            level[2] for level in model.tree.grow(auctions.numeric, auctions.codes, weight, _MIN_AUCTIONS)
+        )
+        segment = in_chunks(model.tree, auctions.numeric, auctions.codes)
         weight = weight * (segment > 0)
-
-        def above(bids: Tensor, amount: Tensor) -> Tensor:
-            cells = segment * len(model.prices) + bin_of(model.prices, bids)
-            return tail_sums(torch.bincount(cells, amount, count * len(model.prices)).view(count, -1))
-
         model.auctions = torch.bincount(segment, weight, count)[:, None]
-        model.sales = above(auctions.top, weight * (auctions.top > 0))
-        excess = above(auctions.second, weight * auctions.second) - model.prices * above(auctions.second, weight)
-        model.revenue = model.prices * model.sales + excess
+        model.revenue, model.sales = replayed_curves(
+            model.prices, replace(auctions, weight=weight), segment, count
+        )
         return model.eval()
 
     def curves(self, numeric: Tensor, codes: Tensor) -> Curves:
         segment, prior = self.tree(numeric, codes), self.settings.prior
         revenue, fill = self.demand.curves(numeric, codes)
         total = self.auctions[segment] + prior
-        return Curves((self.revenue[segment] + prior * revenue) / total, (self.sales[segment] + prior * fill) / total)
+        return Curves(
+            (self.revenue[segment] + prior * revenue) / total, (self.sales[segment] + prior * fill) / total
+        )
 
 
 class Average(ReserveModel):

@@ -18,12 +18,11 @@ from reserve_torch.models.distribution import (
     price_points,
     tail_sums,
 )
-from reserve_torch.models.layers import Trunk, TrunkSettings, Width
+from reserve_torch.models.layers import Trunk, TrunkSettings
 
 
 class DemandSettings(Optimised, TrunkSettings):
-    hidden: tuple[Width, ...] = Field((64, 64), min_length=1, max_length=32)
-    price_points: int = Field(128, ge=1, le=4096)
+    price_points: int = Field(192, ge=1, le=4096)
     members: int | None = Field(None, ge=1, le=64)
 
 
@@ -41,13 +40,21 @@ class Demand(CurveModel):
         members, points = self.settings.members or 1, self.settings.price_points
         self.trunk = Trunk(layout, self.settings, members)
         self.top = PriceDistribution(members, self.settings.hidden[-1], points)
-        self.second = PriceDistribution(members, self.settings.hidden[-1], points) if self.settings.second_bids else None
+        self.second = (
+            PriceDistribution(members, self.settings.hidden[-1], points)
+            if self.settings.second_bids
+            else None
+        )
         self.register_buffer("second_means", torch.zeros(points, dtype=torch.float64))
 
     @classmethod
-    def for_data(cls, layout: Layout, sample: Batch, low: float = 0.0, cap: float = math.inf, **settings: Any) -> Self:
+    def for_data(
+        cls, layout: Layout, sample: Batch, low: float = 0.0, cap: float = math.inf, **settings: Any
+    ) -> Self:
         asked = cls.Settings.parse(settings, "model")
-        prices = price_points(sample.top, sample.weight, asked.price_points, [low] + [cap] * math.isfinite(cap))
+        prices = price_points(
+            sample.top, sample.weight, asked.price_points, [low] + [cap] * math.isfinite(cap)
+        )
         resolved = {
             "price_points": len(prices),
             "members": asked.members or ensemble_size(len(sample)),
@@ -78,8 +85,17 @@ class Demand(CurveModel):
 
     def loss(self, batch: Batch) -> Tensor:
         """Each auction's negative log-likelihood, in which a bid that the logged floor hid is censored."""
-        heads = zip(self._logits(batch.numeric, batch.codes), (batch.top, batch.second), hidden_below(batch), strict=False)
-        return torch.stack([negative_log_likelihood(x, self.prices, bids, below) for x, bids, below in heads]).sum(0).mean(0)
+        heads = zip(
+            self._logits(batch.numeric, batch.codes),
+            (batch.top, batch.second),
+            hidden_below(batch),
+            strict=False,
+        )
+        return (
+            torch.stack([negative_log_likelihood(x, self.prices, bids, below) for x, bids, below in heads])
+            .sum(0)
+            .mean(0)
+        )
 
     def _logits(self, numeric: Tensor, codes: Tensor) -> list[Tensor]:
         hidden = self.trunk(numeric, codes)

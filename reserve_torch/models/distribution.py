@@ -5,6 +5,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from reserve_torch.data.batch import Batch
 from reserve_torch.models.layers import Dense
 
 
@@ -49,7 +50,23 @@ def tail_sums(mass: Tensor) -> Tensor:
     return mass.flip(-1).cumsum(-1).flip(-1)
 
 
-def negative_log_likelihood(logits: Tensor, prices: Tensor, bids: Tensor, hidden_below: Tensor | None) -> Tensor:
+def replayed_curves(prices: Tensor, auctions: Batch, group: Tensor, groups: int) -> tuple[Tensor, Tensor]:
+    """The exact second-price revenue and sales of each group at each price, of shape (groups, prices)."""
+
+    def above(bids: Tensor, amount: Tensor) -> Tensor:
+        cells = group * len(prices) + bin_of(prices, bids)
+        return tail_sums(
+            torch.bincount(cells, auctions.weight * amount, groups * len(prices)).view(groups, -1)
+        )
+
+    sales = above(auctions.top, auctions.top > 0)
+    excess = above(auctions.second, auctions.second) - prices * above(auctions.second, prices.new_ones(()))
+    return prices * sales + excess, sales
+
+
+def negative_log_likelihood(
+    logits: Tensor, prices: Tensor, bids: Tensor, hidden_below: Tensor | None
+) -> Tensor:
     """For each member and row. Where `hidden_below` is positive, the bid is known only to lie below it."""
     if hidden_below is None:
         bins = bin_of(prices, bids).expand(len(logits), -1)

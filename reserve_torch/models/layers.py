@@ -35,7 +35,9 @@ class Embeddings(nn.Module):
 
     offsets: Tensor
 
-    def __init__(self, members: int, levels: Sequence[int], size: int, spread: float, dropout: float = 0.0) -> None:
+    def __init__(
+        self, members: int, levels: Sequence[int], size: int, spread: float, dropout: float = 0.0
+    ) -> None:
         super().__init__()
         self.dropout = dropout
         first = torch.tensor([0, *itertools.accumulate(levels)])
@@ -62,7 +64,9 @@ class Trunk(nn.Module):
     def __init__(self, layout: Layout, settings: TrunkSettings, members: int = 1) -> None:
         super().__init__()
         self.members, levels = members, list(layout.labels.values())
-        self.embeddings = Embeddings(members, levels, settings.embedding, 0.05, settings.level_dropout) if levels else None
+        self.embeddings = (
+            Embeddings(members, levels, settings.embedding, 0.05, settings.level_dropout) if levels else None
+        )
         widths = [max(1, len(layout.numeric) + len(levels) * settings.embedding), *settings.hidden]
         self.layers = nn.ModuleList(Dense(members, *pair) for pair in itertools.pairwise(widths))
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from pydantic import PositiveFloat
+from pydantic import NonNegativeFloat, PositiveFloat
 from torch import Tensor, nn
 
 from reserve_torch.data.encoder import Layout
@@ -19,6 +19,7 @@ class Linear(DirectModel):
 
     class Settings(DirectSettings):
         lr: PositiveFloat = 1e-2
+        weight_decay: NonNegativeFloat = 0.1
 
     def __init__(self, layout: Layout, **settings: Any) -> None:
         super().__init__(layout, **settings)
@@ -32,7 +33,10 @@ class Linear(DirectModel):
 
     def design(self, numeric: Tensor, codes: Tensor) -> Tensor:
         """The dense matrix X of which the reserve is X·w. It has room for the commonest levels only."""
-        columns = [F.one_hot(codes[:, i].clamp_max(kept), kept + 1)[:, :kept] for i, kept in enumerate(self._dense_levels())]
+        columns = [
+            F.one_hot(codes[:, i].clamp_max(kept), kept + 1)[:, :kept]
+            for i, kept in enumerate(self._dense_levels())
+        ]
         return torch.cat([numeric.new_ones(len(numeric), 1), numeric, *columns], 1)
 
     @torch.no_grad()
@@ -46,5 +50,7 @@ class Linear(DirectModel):
 
     def _dense_levels(self) -> list[int]:
         sizes = list(self.layout.labels.values())
-        most = max(k for k in range(_DENSE_LEVELS + 1) if sum(min(size, k) for size in sizes) <= _DENSE_LEVELS)
+        most = max(
+            k for k in range(_DENSE_LEVELS + 1) if sum(min(size, k) for size in sizes) <= _DENSE_LEVELS
+        )
         return [min(size, most) for size in sizes]

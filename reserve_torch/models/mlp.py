@@ -2,6 +2,7 @@
 
 from typing import Any, Literal
 
+from pydantic import NonNegativeFloat
 from torch import Tensor
 
 from reserve_torch.data.encoder import Layout
@@ -21,6 +22,7 @@ class MLP(DirectModel):
 
     class Settings(DirectSettings, TrunkSettings):
         link: Literal["auto", "identity", "log"] = "auto"
+        weight_decay: NonNegativeFloat = 2.0
 
     def __init__(self, layout: Layout, **settings: Any) -> None:
         super().__init__(layout, **settings)

@@ -17,7 +17,12 @@ class BidderMarket(Market):
     """Unlike bidders, about `per_auction` at a time, whose bids move together with the context and with chance."""
 
     name = "bidders"
-    columns: ClassVar[dict[str, Any]] = {"auction_id": "auction", "bid": "bid", "bidder": "bidder", "features": ("slot", "device")}
+    columns: ClassVar[dict[str, Any]] = {
+        "auction_id": "auction",
+        "bid": "bid",
+        "bidder": "bidder",
+        "features": ("slot", "device"),
+    }
 
     auctions: PositiveInt = 30_000
     bidders: PositiveInt = 50
@@ -27,10 +32,16 @@ class BidderMarket(Market):
         world, size, slots = np.random.default_rng(1), len(number), 20
         strength, spread = world.normal(0, 0.8, self.bidders), world.uniform(0.1, 0.4, self.bidders)
         slot_value, taste = world.normal(0, 0.6, slots), world.normal(0, 0.4, (self.bidders, len(DEVICES)))
-        slot, device, shared = popular(rng, slots, size), rng.integers(len(DEVICES), size=size), rng.normal(0, 0.15, size)
+        slot, device, shared = (
+            popular(rng, slots, size),
+            rng.integers(len(DEVICES), size=size),
+            rng.normal(0, 0.15, size),
+        )
         auction = np.repeat(np.arange(size), 1 + rng.poisson(self.per_auction - 1, size))
         chance = 1 / (np.arange(self.bidders) + self.bidders / 5)
-        entries = np.unique(auction * self.bidders + rng.choice(self.bidders, len(auction), p=chance / chance.sum()))
+        entries = np.unique(
+            auction * self.bidders + rng.choice(self.bidders, len(auction), p=chance / chance.sum())
+        )
         auction, bidder = np.divmod(entries, self.bidders)
         level = (slot_value[slot] + shared)[auction] + strength[bidder] + taste[bidder, device[auction]]
         return pl.DataFrame(
@@ -51,7 +62,12 @@ class SearchMarket(Market):
     """
 
     name = "search"
-    columns: ClassVar[dict[str, Any]] = {"auction_id": "auction", "bid": "bid", "bidder": "bidder", "features": ("keyword",)}
+    columns: ClassVar[dict[str, Any]] = {
+        "auction_id": "auction",
+        "bid": "bid",
+        "bidder": "bidder",
+        "features": ("keyword",),
+    }
 
     auctions: PositiveInt = 30_000
     bidders: int = Field(5, ge=1, le=500)
@@ -73,7 +89,9 @@ class SearchMarket(Market):
     def draw(self, rng: np.random.Generator, number: np.ndarray) -> pl.DataFrame:
         worth = np.concatenate([[1.0], np.random.default_rng(1).lognormal(0, 0.9, self.keywords - 1)])
         keyword = rng.integers(self.keywords, size=len(number))
-        values = torch.from_numpy(worth[keyword, None] * self.distribution().rvs((len(number), self.bidders), rng))
+        values = torch.from_numpy(
+            worth[keyword, None] * self.distribution().rvs((len(number), self.bidders), rng)
+        )
         bids = equilibrium_bids(values.new_zeros(()), values, values.new_tensor(self.ctr))
         return pl.DataFrame(
             {

@@ -54,7 +54,9 @@ class FirstPriceMarket(Market):
         if not self.shares:
             raise ValueError("market.response is an empty mixture.")
         if "equilibrium" in self.shares and (self.values != "uniform" or self.path):
-            raise ValueError("market.response=equilibrium needs market.values=uniform: no other has a closed form.")
+            raise ValueError(
+                "market.response=equilibrium needs market.values=uniform: no other has a closed form."
+            )
         return self
 
     @cached_property
@@ -66,6 +68,22 @@ class FirstPriceMarket(Market):
     def highest_value(self) -> float:
         """Log-normal values have none, so this is the value that one auction in 40,000 exceeds."""
         return float(self._value_grid("perfect")[-1])
+
+    @cached_property
+    def unit(self) -> float:
+        """The top of the values, outliers aside: what the paper normalises to 1."""
+        is_uniform = self.values == "uniform" and not self.path
+        return (
+            self.scale
+            if is_uniform
+            else float(self._values("perfect", torch.tensor(0.99, dtype=torch.float64)))
+        )
+
+    @property
+    def mean_value(self) -> float:
+        return sum(
+            share * float(self._value_grid(response).mean()) for response, share in self.shares.items()
+        )
 
     @cached_property
     def optimum(self) -> tuple[float, float]:
@@ -80,7 +98,9 @@ class FirstPriceMarket(Market):
 
     def bids(self, floors: Tensor, generator: torch.Generator) -> Tensor:
         """Draw one auction for each floor: the winning bid, or 0 where nothing is sold."""
-        quantile, overshoot, kind = torch.rand(3, *floors.shape, generator=generator, dtype=torch.float64, device=floors.device)
+        quantile, overshoot, kind = torch.rand(
+            3, *floors.shape, generator=generator, dtype=torch.float64, device=floors.device
+        )
         bids, passed = torch.zeros_like(quantile), 0.0
         for response, share in self.shares.items():
             drawn = self._respond(response, floors, self._values(response, quantile), overshoot)
@@ -102,9 +122,17 @@ class FirstPriceMarket(Market):
         """Floors are drawn from `arms` evenly spaced ones, or uniformly if that is 0, whatever the segment."""
         segment = rng.integers(self.segments, size=len(number))
         scale = self.segment_scale(segment)
-        position = rng.integers(self.arms, size=len(number)) / self.arms if self.arms else rng.random(len(number))
-        floor = position * float(self._values("perfect", torch.tensor(0.8).double())) * self.segment_scale(np.array(self.segments - 1))
-        bids = self.bids(torch.from_numpy(floor / scale), torch.Generator().manual_seed(int(rng.integers(2**32)))).numpy()
+        position = (
+            rng.integers(self.arms, size=len(number)) / self.arms if self.arms else rng.random(len(number))
+        )
+        floor = (
+            position
+            * float(self._values("perfect", torch.tensor(0.8).double()))
+            * self.segment_scale(np.array(self.segments - 1))
+        )
+        bids = self.bids(
+            torch.from_numpy(floor / scale), torch.Generator().manual_seed(int(rng.integers(2**32)))
+        ).numpy()
         bid = np.where(bids > 0, np.maximum(bids * scale, floor), 0.0)
         return pl.DataFrame({"segment": named("segment-", segment), "floor": floor, "bid": bid})
 
@@ -133,7 +161,9 @@ class FirstPriceMarket(Market):
             return base * (base >= floors)
         if response == "equilibrium":
             m = self.bidders
-            bids = torch.maximum(values * ((floors / values.clamp_min(1e-300)).clamp_max(1) ** m + m - 1) / m, floors)
+            bids = torch.maximum(
+                values * ((floors / values.clamp_min(1e-300)).clamp_max(1) ** m + m - 1) / m, floors
+            )
         else:
             raised = floors + overshoot * self._overshoot(response)
             bids = torch.where(base >= floors, base, torch.minimum(raised, values))
@@ -149,7 +179,9 @@ class FirstPriceMarket(Market):
             r, m = (floors / self.scale).clamp_max(1), self.bidders
             return self.scale * (r**m * (1 - r) + (m - 1) * (1 - r ** (m + 1)) / (m + 1))
         values = self._value_grid(response)
-        count, sums, squares = (torch.cat([values.new_zeros(1), (values**power).cumsum(0)]) for power in range(3))
+        count, sums, squares = (
+            torch.cat([values.new_zeros(1), (values**power).cumsum(0)]) for power in range(3)
+        )
         unmoved = torch.searchsorted(values * self.shading, floors)
         total = self.shading * (sums[-1] - sums[unmoved])
         if response != "none":

@@ -36,12 +36,29 @@ class AdMarket(Market):
         slot, device = popular(rng, self.slots, size), rng.choice(len(DEVICES), size, p=[0.6, 0.3, 0.1])
         time, viewability = self.times(number, days=14), rng.beta(4, 2, size).round(2)
         hour = time.astype("datetime64[h]").astype(int) % 24
-        level = slot_value[slot] + np.array([-0.2, 0.3, 0.0])[device] + 0.25 * np.cos((hour - 20) * np.pi / 12) + viewability
-        bids = np.exp(level[:, None] + strength + taste[device] + spread * rng.standard_t(5, (size, bidders)).clip(-12, 12))
+        level = (
+            slot_value[slot]
+            + np.array([-0.2, 0.3, 0.0])[device]
+            + 0.25 * np.cos((hour - 20) * np.pi / 12)
+            + viewability
+        )
+        bids = np.exp(
+            level[:, None]
+            + strength
+            + taste[device]
+            + spread * rng.standard_t(5, (size, bidders)).clip(-12, 12)
+        )
         takes_part = rng.random((size, bidders)) < 0.22
         takes_part[np.arange(size), rng.integers(bidders, size=size)] = True
         second, top = np.sort((bids * takes_part).round(4), axis=1)[:, -2:].T
-        log = pl.DataFrame({"time": time, "slot": named("slot-", slot), "device": np.array(DEVICES)[device], "viewability": viewability})
+        log = pl.DataFrame(
+            {
+                "time": time,
+                "slot": named("slot-", slot),
+                "device": np.array(DEVICES)[device],
+                "viewability": viewability,
+            }
+        )
         if self.floor:
             floor = (self.floor * rng.choice([0.1, 0.5, 1.0], size, p=[0.1, 0.3, 0.6])).round(4)
             log, top, second = log.with_columns(floor=floor), top * (top >= floor), second * (second >= floor)
@@ -64,7 +81,9 @@ class GaussianMarket(Market):
         x = rng.standard_normal((len(number), self.dimensions))
         bids = np.abs(x @ w)[:, None] * [1.0, 0.5] + self.sigma * rng.standard_normal((len(number), 2))
         second, top = np.sort(bids.clip(min=0), axis=1).T
-        return pl.DataFrame(x, [f"x{i}" for i in range(self.dimensions)]).with_columns(top_bid=top, second_bid=second)
+        return pl.DataFrame(x, [f"x{i}" for i in range(self.dimensions)]).with_columns(
+            top_bid=top, second_bid=second
+        )
 
 
 class DriftingMarket(Market):
@@ -86,11 +105,18 @@ class DriftingMarket(Market):
 
     def draw(self, rng: np.random.Generator, number: np.ndarray) -> pl.DataFrame:
         world, size = np.random.default_rng(1), len(number)
-        publisher_value, placement_value = world.lognormal(0, 0.4, self.publishers), world.uniform(0.2, 1.2, 12)
+        publisher_value, placement_value = (
+            world.lognormal(0, 0.4, self.publishers),
+            world.uniform(0.2, 1.2, 12),
+        )
         publisher, placement = popular(rng, self.publishers, size), popular(rng, 12, size)
         interest, viewability = rng.random((2, size)).round(3)
         value = publisher_value[publisher] * (placement_value[placement] + 2 * interest + 0.5 * viewability)
-        top = value * rng.lognormal(0, 0.25, size) * np.where(number >= self.at * self.auctions, self.factor, 1.0)
+        top = (
+            value
+            * rng.lognormal(0, 0.25, size)
+            * np.where(number >= self.at * self.auctions, self.factor, 1.0)
+        )
         return pl.DataFrame(
             {
                 "time": self.times(number, days=1),

@@ -17,8 +17,14 @@ Groups = dict[str, dict[str, Tensor]]
 
 
 def save_checkpoint(path: Path, groups: Groups, facts: Mapping[str, Any]) -> None:
-    tensors = {f"{group}/{name}": x.detach().cpu().clone().contiguous() for group in groups for name, x in groups[group].items()}
-    write_bytes(path, safetensors.torch.save(tensors, {"version": FORMAT_VERSION, "facts": json.dumps(facts)}))
+    tensors = {
+        f"{group}/{name}": x.detach().cpu().clone().contiguous()
+        for group in groups
+        for name, x in groups[group].items()
+    }
+    write_bytes(
+        path, safetensors.torch.save(tensors, {"version": FORMAT_VERSION, "facts": json.dumps(facts)})
+    )
 
 
 def load_checkpoint(path: Path) -> tuple[Groups, dict[str, Any]] | None:

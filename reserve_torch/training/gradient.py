@@ -47,7 +47,9 @@ def fit_direct(task: Task, kind: type[DirectModel], **settings: Any) -> Fitted:
         return task.line_search(model)[1]
 
     if has_warm_start:
-        stage = Stage(f"{kind.name} warm start", _regression(task), searched_revenue, session.trainer.max_epochs)
+        stage = Stage(
+            f"{kind.name} warm start", _regression(task), searched_revenue, session.trainer.max_epochs
+        )
         optimise(model, task.train, stage, session)
         # Kept off zero, where no gradient would be left.
         model.scale *= max(task.line_search(model)[0], 0.3)
@@ -68,7 +70,15 @@ def fit_direct(task: Task, kind: type[DirectModel], **settings: Any) -> Fitted:
     if searches:
         model.multiple *= task.line_search(model)[0]
     stage = replace(stage, on_epoch_start=lambda epoch: follow_schedule(best_epoch))
-    return Fitted(kind.name, model, continuation(model, stage, best_epoch, task) if best_epoch else None)
+
+    def refit(rows: Rows) -> ReserveModel:
+        final = continuation(model, stage, best_epoch, task)(rows)
+        # The height of the reserves was chosen on held-out auctions, and none are left to choose it again.
+        before, after = (one.predict(task.validation).mean() for one in (model, final))
+        final.multiple *= before / after if searches and after > 0 else 1.0
+        return final
+
+    return Fitted(kind.name, model, refit)
 
 
 def fit_demand(task: Task, by_likelihood: bool = False, **settings: Any) -> Fitted:
@@ -76,17 +86,24 @@ def fit_demand(task: Task, by_likelihood: bool = False, **settings: Any) -> Fitt
     view, session = task.mechanism.as_second_price, task.session
     with session.seeded("demand"):
         model = Demand.for_data(task.layout, view(task.train.sample), **task.limits, **settings)
-    unit = float(view(task.train.sample).weight.mean())
-
-    def objective(model: Demand, batch: Batch) -> Tensor:
-        batch = view(batch)
-        return (model.loss(batch) * (batch.weight / unit).float()).mean()
-
+    objective = weighted_loss(task, view)
     stage = Stage("demand", objective, task.revenue, session.trainer.max_epochs, _epochs_per_pass(task.train))
     if by_likelihood:
         stage = replace(stage, score=held_out_fit(task, objective), metric="log-likelihood")
     best_epoch = optimise(model, task.train, stage, session)
     return Fitted("demand", model, continuation(model, stage, best_epoch, task))
+
+
+def weighted_loss(task: Task, view: Callable[[Batch], Batch]) -> Callable[[Any, Batch], Tensor]:
+    """The weighted mean of a model's own `loss`, on a view of each batch."""
+    unit = float(view(task.train.sample).weight.mean())
+
+    def objective(model: Any, batch: Batch) -> Tensor:
+        batch = view(batch)
+        losses: Tensor = model.loss(batch)
+        return (losses * (batch.weight / unit).float()).mean()
+
+    return objective
 
 
 def held_out_fit(task: Task, objective: Callable[[Any, Batch], Tensor]) -> Callable[[Any], float]:
@@ -111,13 +128,17 @@ def revenue_objective(task: Task, loss: Loss) -> Callable[[DirectModel, Batch], 
     return objective
 
 
-def continuation(model: ReserveModel, stage: Stage, best_epoch: int, task: Task) -> Callable[[Rows], ReserveModel]:
+def continuation(
+    model: ReserveModel, stage: Stage, best_epoch: int, task: Task
+) -> Callable[[Rows], ReserveModel]:
     """A few more epochs, on rows that include the validation auctions: in a timed log they are the freshest."""
 
     def refit(rows: Rows) -> ReserveModel:
         final = copy.deepcopy(model)
         epochs = min(stage.epochs, max(2, best_epoch // 3))
-        optimise(final, rows, replace(stage, name=f"{stage.name} refit", score=None, epochs=epochs), task.session)
+        optimise(
+            final, rows, replace(stage, name=f"{stage.name} refit", score=None, epochs=epochs), task.session
+        )
         return final
 
     return refit

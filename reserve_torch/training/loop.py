@@ -3,6 +3,7 @@
 import inspect
 import logging
 import math
+import os
 import signal
 import threading
 import warnings
@@ -29,11 +30,15 @@ def optimise(model: ReserveModel, rows: Rows, stage: Stage, session: Session) ->
     """Train `model` in place, and return the epoch whose weights it is left with."""
     size = session.trainer.batch_size or batch_size(len(rows))
     batches = Batches(rows, size, session.seed_for(stage.name), session.device)
-    fitting = Fitting(model.to(session.device), stage, session, len(batches))
+    fitting = Fitting(model.to(session.device), stage, session, batches)
     fitting.start()
     batches.epoch = lambda: fitting.progress.epochs
     if not fitting.progress.finished:
-        with _quiet(), session.seeded(stage.name), progress(f"Training {stage.name}", None) as fitting.advance:
+        with (
+            _quiet(),
+            session.seeded(stage.name),
+            progress(f"Training {stage.name}", None) as fitting.advance,
+        ):
             _fit(_trainer(session, stage.epochs), fitting, batches)
     fitting.finish()
     return fitting.progress.best_epoch
@@ -44,18 +49,26 @@ def batch_size(auctions: int) -> int:
     return min(4096, max(32, 2 ** round(math.log2(auctions / 60))))
 
 
-def join_team(settings: TrainerSettings) -> None:
+def join_team(settings: TrainerSettings, may_launch: bool = True) -> None:
     """Start the other processes of a distributed run, or join those that torchrun or SLURM started."""
     known = inspect.signature(Trainer.__init__).parameters
     for key in settings.model_extra or ():
         if key not in known:
-            raise InputError(f"Unknown key trainer.{key}. {suggest(key, [*TrainerSettings.model_fields, *known])}")
+            raise InputError(
+                f"Unknown key trainer.{key}. {suggest(key, [*TrainerSettings.model_fields, *known])}"
+            )
     if settings.devices * settings.num_nodes > team.size():
+        if not may_launch and not {"LOCAL_RANK", "SLURM_LOCALID"} & os.environ.keys():
+            raise InputError("Several devices need one process each: use torchrun, or `reserve-torch train`.")
         kind = Session(settings).device.type
         if kind == "cuda" and settings.devices > torch.cuda.device_count():
-            raise InputError(f"trainer.devices={settings.devices}, but there are {torch.cuda.device_count()} GPUs.")
+            raise InputError(
+                f"trainer.devices={settings.devices}, but there are {torch.cuda.device_count()} GPUs."
+            )
         with _quiet():
-            Fabric(accelerator=kind, devices=settings.devices, num_nodes=settings.num_nodes, strategy="ddp").launch()
+            Fabric(
+                accelerator=kind, devices=settings.devices, num_nodes=settings.num_nodes, strategy="ddp"
+            ).launch()
 
 
 def _trainer(session: Session, epochs: int) -> Trainer:
@@ -71,7 +84,10 @@ def _trainer(session: Session, epochs: int) -> Trainer:
         "barebones": True,
     }
     if extra := settings.model_extra:
-        quiet = dict.fromkeys(("barebones", "logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
+        quiet = dict.fromkeys(
+            ("barebones", "logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"),
+            False,
+        )
         arguments |= quiet | extra
     try:
         return Trainer(**arguments)

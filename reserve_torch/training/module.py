@@ -15,6 +15,7 @@ from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from reserve_torch import team
 from reserve_torch.data.batch import Batch
+from reserve_torch.data.loader import Batches
 from reserve_torch.evaluation.findings import Epoch
 from reserve_torch.messages import note, warn
 from reserve_torch.models import ReserveModel
@@ -22,6 +23,7 @@ from reserve_torch.training.checkpoint import load_checkpoint, save_checkpoint
 from reserve_torch.training.session import Session
 
 _STEPS_PER_AVERAGE = 4
+_FULL_DECAY_AUCTIONS = 30_000
 # Inputs and prices are scaled to about 1, so no working weight comes near this.
 _DIVERGED = 1e4
 
@@ -54,7 +56,7 @@ class Progress:
 class Fitting(LightningModule):
     """Scores a moving average of the weights, which is steadier than the weights and usually better."""
 
-    def __init__(self, model: ReserveModel, stage: Stage, session: Session, steps_per_epoch: int) -> None:
+    def __init__(self, model: ReserveModel, stage: Stage, session: Session, batches: Batches) -> None:
         super().__init__()
         self.model, self.stage, self.session = model.train().requires_grad_(True), stage, session
         self.average = copy.deepcopy(model).eval().requires_grad_(False)
@@ -62,7 +64,11 @@ class Fitting(LightningModule):
         self.progress = Progress()
         self.advance: Callable[[float], None] = lambda steps: None
         self._pairs = list(self.average.parameters()), list(model.parameters())
-        self._blend = get_ema_multi_avg_fn(max(0.0, 1 - 2 * _STEPS_PER_AVERAGE / steps_per_epoch))
+        self._blend = get_ema_multi_avg_fn(max(0.0, 1 - 2 * _STEPS_PER_AVERAGE / len(batches)))
+        # A larger log needs less shrinking. Under Adam, this factor keeps the penalty at about one over its size.
+        self._decay = model.settings.weight_decay * min(
+            1.0, math.sqrt(_FULL_DECAY_AUCTIONS / len(batches.rows))
+        )
         self._objective = torch.compile(stage.objective) if session.trainer.compile else stage.objective
         self._losses: list[Tensor] = []
         self._history: list[Epoch] = []
@@ -88,7 +94,7 @@ class Fitting(LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         settings, named = self.model.settings, list(self.model.named_parameters())
         groups = [
-            {"params": [p for name, p in named if not name.endswith("bias")], "weight_decay": settings.weight_decay},
+            {"params": [p for name, p in named if not name.endswith("bias")], "weight_decay": self._decay},
             {"params": [p for name, p in named if name.endswith("bias")], "weight_decay": 0.0},
         ]
         self._optimizer = torch.optim.AdamW(groups, settings.lr * self.stage.lr_share, fused=True)
@@ -131,7 +137,9 @@ class Fitting(LightningModule):
                 progress.best_epoch, self.best = progress.epochs, _weights(self.average)
                 progress.best_score = progress.best_score if score is None else score
             self._record(Epoch(stage.name, progress.epochs, loss, score, stage.metric))
-        is_stale = progress.epochs >= max(stage.min_epochs, progress.best_epoch + self.session.trainer.patience)
+        is_stale = progress.epochs >= max(
+            stage.min_epochs, progress.best_epoch + self.session.trainer.patience
+        )
         progress.finished = is_stale or progress.epochs >= stage.epochs or progress.divergence is not None
         self.trainer.should_stop = progress.finished
         if progress.finished or time.monotonic() - self._saved_at >= self.session.trainer.checkpoint_seconds:
@@ -160,8 +168,16 @@ class Fitting(LightningModule):
         if self._path and team.is_leader():
             state = self._optimizer.state_dict()["state"]
             moments = {f"{number}.{name}": value for number in state for name, value in state[number].items()}
-            groups = {"model": self.model.state_dict(), "average": self.average.state_dict(), "best": self.best}
-            save_checkpoint(self._path, groups | {"optimizer": moments}, {"progress": asdict(self.progress), "history": self._history})
+            groups = {
+                "model": self.model.state_dict(),
+                "average": self.average.state_dict(),
+                "best": self.best,
+            }
+            save_checkpoint(
+                self._path,
+                groups | {"optimizer": moments},
+                {"progress": asdict(self.progress), "history": self._history},
+            )
         self._saved_at = time.monotonic()
 
 

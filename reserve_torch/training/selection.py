@@ -23,14 +23,21 @@ _PRIORS = (30.0, 300.0)
 
 
 class AutoSettings(Options):
-    candidates: tuple[Literal["segments", "linear", "mlp", "kernel", "demand"], ...] = ("segments", "linear", "mlp", "demand")
+    candidates: tuple[Literal["segments", "linear", "mlp", "kernel", "demand"], ...] = (
+        "segments",
+        "linear",
+        "mlp",
+        "demand",
+    )
     evidence: NonNegativeFloat = 2.0
 
 
 def model_choices() -> dict[str, type[Options]]:
     """The settings of each model that a user can ask for."""
     direct = [name for name, kind in MODELS.items() if issubclass(kind, DirectModel)]
-    return {"auto": AutoSettings} | {name: MODELS[name].Settings for name in ("constant", "segments", "demand", *direct)}
+    return {"auto": AutoSettings} | {
+        name: MODELS[name].Settings for name in ("constant", "segments", "demand", *direct)
+    }
 
 
 class Contest:
@@ -38,6 +45,7 @@ class Contest:
 
     def __init__(self, task: Task, ready: dict[str, Fitted] | None = None) -> None:
         self.task, self.ready = task, ready or {}
+        self.entered: dict[str, Fitted] = {}
         self.revenues: dict[str, float] = {}
 
     def fit(self, choice: Choice) -> Fitted:
@@ -51,7 +59,7 @@ class Contest:
         """Hold a model to the fill target, and score it."""
         if self.task.settings.min_fill_rate:
             fitted = meet_fill_target(self.task, fitted)
-        self.revenues[fitted.label] = self.task.revenue(fitted.model)
+        self.entered[fitted.label], self.revenues[fitted.label] = fitted, self.task.revenue(fitted.model)
         log.info(f"  {fitted.label}: validation revenue {self.revenues[fitted.label]:.6g}")
         return fitted
 
@@ -127,4 +135,8 @@ def _with_segments(task: Task, demand: Fitted, segments: Fitted) -> Fitted:
 
 def _averaged(*parts: Fitted) -> Fitted:
     label = f"mean of {' and '.join(part.label for part in parts)}"
-    return Fitted(label, Average.of(*(part.model for part in parts)), lambda rows: Average.of(*(part.final(rows) for part in parts)))
+    return Fitted(
+        label,
+        Average.of(*(part.model for part in parts)),
+        lambda rows: Average.of(*(part.final(rows) for part in parts)),
+    )

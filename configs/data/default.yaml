@@ -1,0 +1,28 @@
+path: null  # a file, folder or glob; without it, train uses a simulated market
+top_bid: null  # one row an auction: the highest bid
+second_bid: null  # the second highest; without it, 0, which is a posted price
+auction_id: null  # one row a bid: the column, or [columns], that names the auction
+bid: null  # one row a bid: the bid
+bidder: null  # one row a bid: who bid; a bidder's highest bid counts once
+quality: null  # auction=gsp: each bid's quality score
+features: null  # [columns] known before the auction; by default, all the others
+categorical: []  # those of them that are labels even if they look like numbers
+time: null  # orders the split, and gives the hour and weekday as features
+weight: null  # how many auctions a row stands for
+floor: null  # the reserve in force when the row was logged; bids under it are unknown
+group: null  # solver=online: one model for each value, such as the publisher
+test: 0.2  # the share held out; with 0, the figures are validation figures
+validation: 0.2  # the share of the rest on which models are chosen
+on_bad_rows: error  # error, or skip to go on and count them
+keep: null  # use only rows with these values: {status:[won,lost]}
+stream: null  # true or false to force or forbid working from disk; by default it goes by size
+events: null  # prebid, if the JSON holds Prebid.js analytics events
+names: null  # [column names], for files without a header
+sheet: null  # the xlsx sheet, where several have the columns
+encoding: null  # such as cp1251; UTF-8 and UTF-16 are detected
+delimiter: null  # comma, semicolon, tab, pipe, caret or any character; detected by default
+decimal: null  # point or comma, where 1,234 is ambiguous
+day_first: null  # true or false, where 03/04/2026 is ambiguous
+date_format: null  # a strftime pattern, for an unusual time
+currency: null  # the column of currency codes, if it is not named currency
+rates: null  # the worth of each currency, where they are mixed: {USD:1,EUR:1.08}

@@ -1,0 +1,9 @@
+# Column names come from the run. Any data.* key that you give replaces the run's.
+defaults:
+  - data: default
+  - base
+  - _self_
+
+run: null  # the folder that train wrote
+out: outputs/evaluate-${now:%Y%m%d-%H%M%S}  # a folder for metrics.json and report.html
+overwrite: false  # replace the results in out

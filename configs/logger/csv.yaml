@@ -1,0 +1,2 @@
+# Writes logs/metrics.csv in the run folder.
+name: csv

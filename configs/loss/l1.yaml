@@ -1,0 +1,2 @@
+# A baseline: absolute error against the top bid.
+name: l1

@@ -1,0 +1,2 @@
+# Exact revenue, whose gradient never sees the cliff.
+name: revenue

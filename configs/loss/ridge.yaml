@@ -1,0 +1,2 @@
+# A baseline: squared error against the top bid.
+name: ridge

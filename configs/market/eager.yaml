@@ -1,0 +1,1 @@
+defaults: [bidders, _self_]

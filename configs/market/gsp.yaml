@@ -1,0 +1,1 @@
+defaults: [search, _self_]

@@ -1,0 +1,1 @@
+defaults: [ads, _self_]

@@ -1,0 +1,9 @@
+# The file needs the run's feature columns only.
+defaults:
+  - data: default
+  - base
+  - _self_
+
+run: null  # the folder that train wrote
+out: reserves.csv  # .csv or .parquet: the input rows, in order, plus reserve
+overwrite: false  # replace out

@@ -1,0 +1,1 @@
+alpha: {low: 0.05, high: 1.0}

@@ -1,0 +1,1 @@
+quantile: {low: 0.05, high: 0.8}

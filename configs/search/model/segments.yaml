@@ -1,0 +1,1 @@
+min_auctions: {low: 3, high: 500, log: true}

@@ -1,0 +1,10 @@
+# Any other argument of Lightning's Trainer can be added with a plus: +trainer.gradient_clip_val=1.
+accelerator: auto  # auto (CUDA if there is one), cpu or cuda
+devices: 1  # above 1, DDP with a process for each
+num_nodes: 1  # machines, under torchrun or SLURM
+max_epochs: 60  # for each stage; an epoch is at most 1M auctions a process
+patience: 5  # stop after this many epochs without better validation revenue
+batch_size: null  # over all processes; by default about 1/60 of the log, from 32 to 4096
+refit: true  # once all is chosen, learn from the validation auctions too
+compile: false  # run the objective through torch.compile
+checkpoint_seconds: 5.0  # the least time between checkpoints, which are taken between epochs

@@ -1,0 +1,41 @@
+"""`reserve-torch evaluate`."""
+
+from reserve_torch.cli import console
+from reserve_torch.cli.job import Job
+from reserve_torch.data.reader import read_log
+from reserve_torch.errors import InputError
+from reserve_torch.evaluation.assessment import assess
+from reserve_torch.messages import collect_notes, note
+from reserve_torch.models.online import Online
+from reserve_torch.policy import holds_run
+
+
+def run(job: Job) -> None:
+    policy = job.policy()
+    policy.spec = job.data_for(policy.spec)
+    if holds_run(job.out):
+        raise InputError(
+            f"{job.out} holds a run, whose own metrics and report would be lost. Choose another out=."
+        )
+    with job.folder(), collect_notes() as notes:
+        schema, keep_bids = policy.encoder.columns, policy.mechanism.needs_bids
+        log = read_log(
+            policy.spec, schema=schema, personal=schema.personal, keep_bids=keep_bids, scratch=job.work
+        )
+        if isinstance(policy.model, Online):
+            from reserve_torch.evaluation.online import Prequential
+            from reserve_torch.live.learner import OnlineLearner
+
+            note(
+                "The learner goes on learning through this log, after predicting each auction. The run is not changed."
+            )
+            assessment = Prequential(OnlineLearner.from_policy(policy), policy.constant).assess(log)
+        else:
+            assessment = assess(policy, log)
+        note(
+            "Every auction of this log is scored. If the model was trained on some of them, the figures lean high."
+        )
+        findings = assessment.findings()
+        findings.notes = notes
+        job.publish(findings)
+    console.show_findings(findings, job.out)

@@ -1,0 +1,120 @@
+"""One run of a command: its resolved config, and the folder or file that it writes."""
+
+import hashlib
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from reserve_torch import team
+from reserve_torch.data.log import Log
+from reserve_torch.data.spec import DataSpec
+from reserve_torch.errors import InputError
+from reserve_torch.evaluation.findings import Findings
+from reserve_torch.evaluation.report import render
+from reserve_torch.policy import Policy, holds_run, load
+from reserve_torch.storage import refuse_existing, stamp, write_bytes, write_json
+
+METRICS_VERSION = 1
+_RESULTS = ("metrics.json", "report.html", "config.yaml")
+
+
+@dataclass
+class Job:
+    config: dict[str, Any]
+    overrides: list[str]
+    is_sweep: bool = False
+
+    @property
+    def out(self) -> Path:
+        if self.config["out"] in (None, ""):
+            raise InputError("out is required.")
+        return Path(str(self.config["out"])).expanduser()
+
+    @property
+    def overwrite(self) -> bool:
+        if not isinstance(self.config["overwrite"], bool):
+            raise InputError(f"overwrite={self.config['overwrite']} must be true or false.")
+        return self.config["overwrite"]
+
+    @property
+    def work(self) -> Path:
+        """Checkpoints and shards, kept until the results are in place."""
+        return self.out / ".partial"
+
+    def pick(self, *keys: str) -> dict[str, Any]:
+        return {key: self.config[key] for key in keys if key in self.config}
+
+    def was_given(self, key: str) -> bool:
+        return any(override.lstrip("+").startswith(f"{key}=") for override in self.overrides)
+
+    def new_file(self) -> Path:
+        refuse_existing(self.out, self.overwrite)
+        return self.out
+
+    def policy(self) -> Policy:
+        if self.config["run"] is None:
+            raise InputError("run is required: give the folder that `train` wrote, as run=DIR.")
+        return load(Path(str(self.config["run"])).expanduser())
+
+    def data_for(self, spec: DataSpec) -> DataSpec:
+        """`spec`, with the `data.*` keys that were given on the command line or by a preset."""
+        defaults = DataSpec().model_dump(mode="json")
+        given = {
+            key: value
+            for key, value in self.config["data"].items()
+            if value != defaults.get(key, ...) or self.was_given(f"data.{key}")
+        }
+        inherited = spec.model_dump()
+        # A log of the other shape replaces the run's bid columns.
+        for key, others in (("top_bid", ("bid", "auction_id")), ("bid", ("top_bid", "second_bid"))):
+            inherited |= dict.fromkeys(others) if given.get(key) else {}
+        return DataSpec.parse(inherited | given, "data")
+
+    @contextmanager
+    def folder(self) -> Iterator[None]:
+        """Claim `out` for a block that ends in `publish`. After a failure only what can be resumed is left."""
+        self.config["out"] = team.agree(self.config["out"])
+        is_taken = holds_run(self.out) or (
+            not self.work.exists() and any((self.out / name).exists() for name in _RESULTS)
+        )
+        if team.agree(is_taken) and not self.overwrite:
+            raise InputError(f"{self.out} already holds results. Choose another out=, or set overwrite=true.")
+        if team.is_leader():
+            for stale in self.work.glob("shards-*"):
+                shutil.rmtree(stale, ignore_errors=True)
+        try:
+            yield
+        except BaseException:
+            if team.is_leader() and not any(self.work.glob("checkpoints-*/*")):
+                shutil.rmtree(self.work, ignore_errors=True)
+                with suppress(OSError):
+                    self.out.rmdir()
+            raise
+        team.gather([])
+        if team.is_leader():
+            shutil.rmtree(self.work, ignore_errors=True)
+
+    def publish(self, findings: Findings, policy: Policy | None = None) -> None:
+        """Write everything aside first, so that a full disk fails before any earlier result is touched."""
+        staged = self.work / "results"
+        write_json(
+            staged / "metrics.json",
+            findings.metrics | stamp("metrics", METRICS_VERSION) | {"notes": findings.notes},
+        )
+        write_bytes(staged / "report.html", render(findings))
+        write_bytes(staged / "config.yaml", OmegaConf.to_yaml(self.config).encode())
+        if policy is not None:
+            policy.save(self.out, overwrite=True)
+        for name in _RESULTS:
+            (staged / name).replace(self.out / name)
+
+
+def fingerprint(log: Log, *settings: object) -> str:
+    """Tells whether checkpoints or a study belong to this data and these settings."""
+    rows = int(log.sample(100_000).hash_rows().sum())
+    return hashlib.sha256(repr((len(log), rows, settings)).encode()).hexdigest()[:16]

@@ -1,0 +1,97 @@
+"""From the arguments to Hydra, and from any expected failure to one message and an exit status."""
+
+import importlib
+import os
+import sys
+import time
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from reserve_torch import __version__
+from reserve_torch.cli.catalog import COMMANDS, CONFIGS, command_help, overview
+from reserve_torch.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from omegaconf import DictConfig
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    try:
+        if name in ("-h", "--help", "help", "--version"):
+            print(__version__ if name == "--version" else overview())
+        elif name not in COMMANDS:
+            raise InputError(f"Unknown command {name!r}. {suggest(name, COMMANDS)}")
+        elif {"-h", "--help"} & set(rest):
+            print(command_help(name, rest))
+        else:
+            _launch(name, rest)
+    except InputError as error:
+        _fail(str(error), 2)
+    except OSError as error:
+        is_misnamed = isinstance(
+            error,
+            FileNotFoundError | NotADirectoryError | IsADirectoryError | FileExistsError | PermissionError,
+        )
+        _fail(
+            f"{error.filename}: {error.strerror}." if error.filename else str(error), 2 if is_misnamed else 1
+        )
+    except KeyboardInterrupt:
+        _fail(
+            "Interrupted."
+            + " Run the same command, with the same out=, to resume." * (name in ("train", "tune")),
+            130,
+        )
+
+
+def _fail(message: str, status: int) -> None:
+    print(f"error: {message}", file=sys.stderr)
+    raise SystemExit(status)
+
+
+def _launch(name: str, arguments: list[str]) -> None:
+    import hydra
+    from hydra.errors import HydraException
+    from omegaconf.errors import OmegaConfBaseException
+
+    from reserve_torch.cli import overrides, sweep
+
+    is_sweep = bool({"-m", "--multirun"} & set(arguments))
+    arguments = overrides.prepare(arguments)
+    if is_sweep and not any(argument.startswith("out=") for argument in arguments):
+        arguments.append(f"out=outputs/sweep-{time.strftime('%Y%m%d-%H%M%S')}")
+    argv = sys.argv
+    entry = hydra.main(str(CONFIGS), name, version_base="1.3")(partial(_job, name, argv))
+    # Hydra reads sys.argv, and without this variable it would print a failure itself and exit with status 1.
+    sys.argv, os.environ["HYDRA_FULL_ERROR"] = [argv[0], *arguments], "1"
+    try:
+        entry()
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(overrides.explain(error, name, arguments)) from None
+    finally:
+        sys.argv = argv
+        if is_sweep:
+            sweep.print_ranking(Path(overrides.value_of("out", arguments)))
+
+
+def _job(name: str, argv: list[str], config: "DictConfig") -> None:
+    from hydra.core.hydra_config import HydraConfig
+    from hydra.types import RunMode
+    from omegaconf import OmegaConf
+
+    from reserve_torch.cli import console, sweep
+    from reserve_torch.cli.job import Job
+
+    # Lightning starts the other processes of a distributed run from sys.argv.
+    sys.argv = argv
+    hydra = HydraConfig.get()
+    values: Any = OmegaConf.to_container(config, resolve=True)
+    is_sweep = hydra.mode == RunMode.MULTIRUN
+    if is_sweep:
+        values["out"] = str(Path(hydra.sweep.dir, str(hydra.job.num), COMMANDS[name].file or ""))
+    job = Job(values, list(hydra.overrides.task), is_sweep)
+    command = importlib.import_module(f"reserve_torch.cli.{name}")
+    with console.session(), sweep.recorded(job):
+        command.run(job)

@@ -1,0 +1,100 @@
+"""Making Hydra's override grammar take what people type, and putting its complaints in plain words."""
+
+import re
+from collections.abc import Sequence
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException, MissingConfigException
+
+from reserve_torch.cli.catalog import COMMANDS, CONFIGS, command_help
+from reserve_torch.errors import InputError, suggest
+
+# Hydra would read `out=007` as the number 7, and a column named 1e3 as 1000.0.
+_TEXT_KEYS = re.compile(
+    r"(out|run|data\.(path|top_bid|second_bid|bid|bidder|time|weight|floor|group|sheet))=(0\d|\d[\d.]*[e_.]\d)[\w.]*"
+)
+
+
+def prepare(arguments: Sequence[str]) -> list[str]:
+    """Quote the values that Hydra cannot parse bare, such as `Prix (€)`, and put its flags before the overrides."""
+    flags, overrides = [], []
+    for previous, argument in zip(["", *arguments], arguments, strict=False):
+        if argument.startswith("-") or (
+            previous.startswith("-") and previous not in ("-m", "--multirun") and "=" not in argument
+        ):
+            flags.append(argument)
+        else:
+            overrides.append(_quoted(argument))
+    return flags + overrides
+
+
+def value_of(key: str, arguments: Sequence[str]) -> str:
+    last = [argument for argument in arguments if argument.startswith(f"{key}=")][-1]
+    return str(OverridesParser.create().parse_overrides([last])[0].value())
+
+
+def explain(error: Exception, command: str, arguments: Sequence[str]) -> str:
+    message = str(error)
+    if isinstance(error, MissingConfigException) and error.missing_cfg_file:
+        group, _, option = error.missing_cfg_file.rpartition("/")
+        group = group.removeprefix("search/")
+        return f"Unknown {group} {option!r}. {suggest(option, sorted(path.stem for path in (CONFIGS / group).glob('*.yaml')))}"
+    if unknown := re.match(r"Could not override '(.+?)'", message):
+        key = unknown[1]
+        group, _, name = key.rpartition(".")
+        known = _known_keys(command, arguments)
+        siblings = [
+            other for other in known if other.rpartition(".")[0] == group or other.endswith(f".{name}")
+        ]
+        owners = [
+            path.stem
+            for path in sorted((CONFIGS / group).glob("*.yaml"))
+            if group and re.search(rf"^{re.escape(name)}:", path.read_text("utf-8"), re.M)
+        ]
+        if owners:
+            return f"Unknown key {key}. It belongs to {group}={'|'.join(owners)}."
+        return f"Unknown key {key}. {suggest(key, siblings or known)}"
+    if ambiguous := re.match(r"Ambiguous value for argument '(.+?)=(.*)'", message):
+        return f"{ambiguous[1]}={ambiguous[2]} has commas. For a list write '{ambiguous[1]}=[{ambiguous[2]}]'; for a grid add -m."
+    return message.strip().splitlines()[0]
+
+
+def _known_keys(command: str, arguments: Sequence[str]) -> list[str]:
+    return [
+        *re.findall(r"^ +([\w.]+)=", command_help(command, arguments), re.MULTILINE),
+        *COMMANDS[command].groups,
+    ]
+
+
+def _quoted(argument: str) -> str:
+    if _parses(argument) and not _TEXT_KEYS.fullmatch(argument):
+        return argument
+    key, has_value, value = argument.partition("=")
+    if value[:1] + value[-1:] == "[]":
+        value = f"[{','.join(map(_quote, value[1:-1].split(',')))}]"
+    elif value[:1] + value[-1:] == "{}":
+        pairs = (pair.rpartition(":") for pair in value[1:-1].split(","))
+        value = (
+            "{"
+            + ",".join(f"{name}:{item if _parses(f'a={item}') else _quote(item)}" for name, _, item in pairs)
+            + "}"
+        )
+    else:
+        value = _quote(value)
+    if not has_value or not _parses(f"{key}={value}"):
+        raise InputError(
+            f"Cannot read the argument {argument!r}. Write key=value, key=[a,b] or key={{a:1,b:2}}."
+        )
+    return f"{key}={value}"
+
+
+def _quote(text: str) -> str:
+    return "'" + re.sub(r"(\\*)('|$)", lambda found: 2 * found[1] + "\\'" * len(found[2]), text.strip()) + "'"
+
+
+def _parses(argument: str) -> bool:
+    try:
+        OverridesParser.create().parse_overrides([argument])
+    except HydraException:
+        return False
+    return True

@@ -1,0 +1,26 @@
+"""`reserve-torch simulate`."""
+
+from pydantic import Field
+
+from reserve_torch.cli import console
+from reserve_torch.cli.job import Job
+from reserve_torch.options import Options
+from reserve_torch.simulation import build_market
+from reserve_torch.storage import write_table
+
+
+class Draw(Options):
+    seed: int = Field(ge=0)
+
+
+def run(job: Job) -> None:
+    market, out = build_market(job.config["market"]), job.new_file()
+    rows = write_table(out, market.pieces(Draw.parse(job.pick("seed")).seed))
+    columns = market.columns | ({"floor": "floor"} if getattr(market, "floor", 0) else {})
+    keys = [
+        f"data.{key}={value}" if isinstance(value, str) else f"'data.{key}=[{','.join(value)}]'"
+        for key, value in columns.items()
+    ]
+    console.say(
+        f"Wrote {rows:,} rows from the '{market.name}' market to {out}. Read it with:\n  {' '.join(keys)}"
+    )

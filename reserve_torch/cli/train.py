@@ -1,0 +1,124 @@
+"""`reserve-torch train`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import polars as pl
+
+from reserve_torch import team
+from reserve_torch.cli import console
+from reserve_torch.cli.job import Job, fingerprint
+from reserve_torch.data.encoder import Encoder
+from reserve_torch.data.log import Log
+from reserve_torch.data.spec import DataSpec
+from reserve_torch.errors import InputError
+from reserve_torch.evaluation.findings import Findings
+from reserve_torch.mechanisms import FirstPrice
+from reserve_torch.messages import collect_notes, note
+from reserve_torch.models.constant import Constant
+from reserve_torch.options import choose
+from reserve_torch.policy import Policy
+from reserve_torch.simulation import FirstPriceMarket, build_market
+from reserve_torch.training import climbing
+from reserve_torch.training.choice import check_settings
+from reserve_torch.training.loop import join_team
+from reserve_torch.training.run import read_for, train
+from reserve_torch.training.session import Session
+from reserve_torch.training.settings import Settings, name_of
+from reserve_torch.training.studies import STUDIES
+from reserve_torch.training.tracking import LoggerSettings, Tracker, tracking
+
+Work = Callable[[Tracker], tuple[Findings, Policy | None]]
+
+
+def run(job: Job) -> None:
+    settings = settings_of_job(job)
+    is_ascent = (
+        name_of(settings.auction) == "first_price"
+        and settings.data.path is None
+        and settings.data.floor is None
+    )
+    if job.config.get("study"):
+        kind, values = choose("study", job.config["study"], STUDIES)
+        study = kind.parse(values, "study")
+        with job.folder():
+            tracked(job, lambda tracker: (study.run(settings), None))
+    elif is_ascent:
+        climb = climbing.ClimbSettings.parse(job.config["ascent"], "ascent")
+        with job.folder():
+            tracked(job, lambda tracker: _ascend(job, settings, climb, tracker))
+    else:
+        settings, frame = with_market(job, settings)
+        check_settings(settings)
+        if job.is_sweep and settings.trainer.devices * settings.trainer.num_nodes > 1:
+            raise InputError(
+                "A job of a -m grid runs on one device. To run jobs side by side, see hydra/launcher=joblib."
+            )
+        join_team(settings.trainer)
+        with job.folder():
+            log = read_for(settings, frame, job.work)
+            tracked(job, lambda tracker: fit_and_report(job, log, settings, tracker))
+
+
+def settings_of_job(job: Job) -> Settings:
+    data = DataSpec.parse(job.config["data"], "data")
+    return Settings.parse(job.pick(*Settings.model_fields) | {"data": data})
+
+
+def with_market(job: Job, settings: Settings) -> tuple[Settings, pl.DataFrame | None]:
+    """Without `data.path`, a log from the simulated market, and settings that name its columns."""
+    if settings.data.path is not None:
+        return settings, None
+    market = build_market(job.config["market"])
+    note(f"No data.path was given, so the log is drawn from the simulated '{market.name}' market.")
+    log = market.log(settings.seed)
+    spec = DataSpec(**market.columns | ({"floor": "floor"} if "floor" in log else {}))
+    return settings.replace(data=job.data_for(spec)), log
+
+
+def fit_and_report(job: Job, log: Log, settings: Settings, tracker: Tracker) -> tuple[Findings, Policy]:
+    essentials = settings.model_dump(exclude={"data": {"path"}, "trainer": {"checkpoint_seconds"}})
+    session = Session(
+        settings.trainer,
+        settings.seed,
+        job.work / f"checkpoints-{fingerprint(log, essentials)}",
+        tracker.epoch,
+    )
+    result = train(log, settings, session)
+    return result.findings(), result.policy
+
+
+def tracked(job: Job, work: Work) -> None:
+    """Do the work under the logger, then publish and show what it found."""
+    logger: dict[str, Any] = job.config["logger"]
+    if job.is_sweep and logger.get("group", "") is None:
+        logger["group"] = job.out.parent.name
+    with (
+        tracking(LoggerSettings.parse(logger, "logger"), job.out, job.config) as tracker,
+        collect_notes() as notes,
+    ):
+        findings, policy = work(tracker)
+        findings.notes = notes
+        if team.is_leader():
+            job.publish(findings, policy)
+            tracker.result(findings, job.out)
+    console.show_findings(findings, job.out)
+
+
+def _ascend(
+    job: Job, settings: Settings, climb: climbing.ClimbSettings, tracker: Tracker
+) -> tuple[Findings, Policy]:
+    market = build_market(job.config["market"])
+    if not isinstance(market, FirstPriceMarket):
+        raise InputError(f"market={market.name} is not a first-price market.")
+    result = climbing.climb(market, climb, settings.seed)
+    for floor, share in zip(
+        result.trace.floor.median(1).values.tolist(), result.share.mean(1).tolist(), strict=True
+    ):
+        tracker.values({"round/floor": floor, "round/share_of_optimum": share})
+    findings, encoder = climbing.findings_of(result), Encoder()
+    model, spec = (
+        Constant(encoder.layout, findings.metrics["floor"]),
+        DataSpec(top_bid="bid", floor="floor", features=()),
+    )
+    return findings, Policy(model, encoder, spec, FirstPrice(), settings.bounds, metrics=findings.metrics)

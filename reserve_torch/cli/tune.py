@@ -1,0 +1,57 @@
+"""`reserve-torch tune`."""
+
+from typing import Any
+
+from reserve_torch.cli.job import Job, fingerprint
+from reserve_torch.cli.train import fit_and_report, settings_of_job, tracked, with_market
+from reserve_torch.errors import InputError
+from reserve_torch.evaluation.findings import Findings
+from reserve_torch.messages import note
+from reserve_torch.policy import Policy
+from reserve_torch.storage import write_table
+from reserve_torch.training.choice import check_settings
+from reserve_torch.training.loop import join_team
+from reserve_torch.training.run import read_for
+from reserve_torch.training.settings import name_of
+from reserve_torch.training.tracking import Tracker
+from reserve_torch.training.tuning import Search, tune
+
+
+def run(job: Job) -> None:
+    settings, frame = with_market(job, settings_of_job(job))
+    check_settings(settings)
+    if settings.trainer.devices * settings.trainer.num_nodes > 1:
+        raise InputError("tune runs each trial on one device. Set trainer.devices=1.")
+    join_team(settings.trainer)
+    search = _search(job, name_of(settings.model))
+
+    def work(tracker: Tracker) -> tuple[Findings, Policy]:
+        name = fingerprint(
+            log, settings.model_dump(exclude={"data": {"path"}}), search.model_dump(exclude={"trials"})
+        )
+        best, trials = tune(log, settings, search, job.out / "study.db", name, tracker.values)
+        write_table(job.out / "trials.csv", [trials])
+        job.config |= {group: getattr(best, group) for group in ("model", "loss", "solver")}
+        note(
+            f"These settings were the best of {len(trials)} trials, on validation auctions. Only they saw the test auctions."
+        )
+        return fit_and_report(job, log, best, tracker)
+
+    with job.folder():
+        log = read_for(settings, frame, job.work)
+        tracked(job, work)
+
+
+def _search(job: Job, model: str) -> Search:
+    """A setting that was given on the command line is not searched."""
+
+    def free(group: str) -> dict[str, Any]:
+        space = job.config["search"].get(group) or {}
+        return {key: span for key, span in space.items() if not job.was_given(f"{group}.{key}")}
+
+    spaces = {
+        "model": free("model") if model == "auto" else {model: free("model")},
+        "loss": free("loss"),
+        "solver": free("solver"),
+    }
+    return Search.parse(job.pick("trials", "folds", "sampler") | spaces)

@@ -1,0 +1,105 @@
+"""Scoring a policy on a log in the way that its kind of auction calls for, and gathering the report."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import polars as pl
+from torch import Tensor
+
+from reserve_torch.data.loader import capacity
+from reserve_torch.data.log import Log
+from reserve_torch.errors import InputError
+from reserve_torch.evaluation import personal, sections, wording
+from reserve_torch.evaluation.findings import Findings, Section
+from reserve_torch.evaluation.randomised import RandomisedFloors
+from reserve_torch.evaluation.replay import Replay, metrics_of, replay
+from reserve_torch.mechanisms import GSP, FirstPrice, Mechanism
+from reserve_torch.messages import note, warn
+from reserve_torch.models import CurveModel
+from reserve_torch.models.response import FloorResponse
+from reserve_torch.policy import Policy
+
+
+@dataclass
+class Assessment:
+    policy: Policy
+    replay: Replay
+    metrics: dict[str, Any]
+    mechanism: Mechanism
+    curves: Policy | None = None
+    """A demand model to draw, where the policy is none itself."""
+    rivals: dict[str, Policy] = field(default_factory=dict)
+    own_sections: Callable[[], list[Section | None]] | None = None
+    """Sections that take the place of those that need a fixed model."""
+
+    def findings(self) -> Findings:
+        policy, details = self.policy, self.replay
+        parts = [sections.trade_off(policy, details, self.mechanism), sections.reserves_and_bids(details)]
+        parts += [*(self.own_sections() if self.own_sections else ()), sections.by_segment(policy, details)]
+        if self.own_sections is None:
+            parts.append(sections.by_feature(policy, details, self.mechanism))
+        parts.append(
+            sections.demand(policy if isinstance(policy.model, CurveModel) else self.curves, details)
+        )
+        if self.mechanism.personal:
+            parts += [personal.comparison(details, self.rivals), personal.rollout_plan(policy, details)]
+        if len(details.batch) < details.sums.auctions:
+            note(
+                f"The figures use every scored auction; the pictures use an even sample of {len(details.batch):,}."
+            )
+        verdict, summary = wording.verdict(self.metrics), wording.summary(self.metrics)
+        return Findings(
+            self.metrics, verdict, summary, self.mechanism.assumption, [part for part in parts if part]
+        )
+
+
+def assess(policy: Policy, log: Log, served: Callable[[pl.DataFrame], Tensor] | None = None) -> Assessment:
+    """Score the policy's reserves, or those that `served` sets for each block of auctions."""
+    mechanism, measure = policy.mechanism, None
+    if isinstance(policy.model, FloorResponse):
+        if log.spec.floor is None:
+            raise InputError("This run is scored from randomised floors, so the log needs data.floor.")
+        mechanism = RandomisedFloors.of(policy.model, policy.batch(log.sample(capacity(log))))
+        measure = partial(mechanism.measure, policy.constant)
+    elif isinstance(mechanism, FirstPrice) and mechanism.response is None:
+        raise InputError(
+            "This floor was found in a simulated market. Replaying first-price bids cannot score it."
+        )
+    details = replay(policy, log, served, measure)
+    metrics = metrics_of(details.sums) | {"auction": mechanism.name, "skipped_rows": log.skipped.total()}
+    if isinstance(mechanism, FirstPrice) and mechanism.response is not None:
+        metrics["rests_on_response_model"] = mechanism.response
+    if isinstance(mechanism, GSP):
+        metrics["fits_no_equilibrium"] = _check_equilibrium(mechanism, policy, details)
+    if "below_logged_floor" in metrics:
+        note(
+            "Bids under the logged floor are unknown. Each figure takes the end of its bounds that is worst for the "
+            "model: the lowest for the model, the highest for no reserve and for the constant."
+        )
+    _check_concentration(details)
+    return Assessment(policy, details, metrics, mechanism)
+
+
+def _check_equilibrium(mechanism: GSP, policy: Policy, details: Replay) -> float:
+    share = 1 - details.batch.weighted_mean(
+        mechanism.fits_equilibrium(policy.encoder.batch(details.auctions)).double()
+    )
+    if share > 1e-9:
+        warn(
+            f"In {share:.1%} of auctions the bids fit no symmetric equilibrium: they imply that a bidder in a lower "
+            "slot values a click more than the one above. Such values are cut to the one above. Check auction.ctr."
+        )
+    return share
+
+
+def _check_concentration(details: Replay) -> None:
+    money = np.sort((details.batch.top * details.batch.weight).numpy())
+    few = max(1, len(money) // 200)
+    if len(money) >= 100 and money[-few:].sum() > 0.5 * money.sum():
+        warn(
+            f"{few:,} of {len(money):,} scored auctions hold {money[-few:].sum() / money.sum():.0%} of the top bids' "
+            "total, so every mean rests on them. If those bids are errors, remove them and run again."
+        )

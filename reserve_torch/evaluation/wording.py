@@ -1,0 +1,137 @@
+"""Metrics in plain words, for the terminal and the top of the report."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from reserve_torch.evaluation.findings import Table, Verdict
+
+BASELINES = {
+    "logged": "the logged floors",
+    "no_reserve": "no reserve",
+    "constant": "the best constant reserve",
+}
+_SUFFIXES = {"logged": "_over_logged", "no_reserve": "", "constant": "_over_constant"}
+_UNTRIED = 0.05
+
+
+def amount(value: float | None) -> str:
+    """Four significant digits, without an exponent in any currency unit.
+
+    >>> amount(1234567.8), amount(0.000123456), amount(None)
+    ('1,234,568', '0.0001235', 'unknown')
+    """
+    if value is None:
+        return "unknown"
+    return f"{value:,.{min(15, max(0, 3 - math.floor(math.log10(abs(value)))))}f}" if value else "0"
+
+
+def change(share: float | None) -> str:
+    return "n/a" if share is None else f"{share:+,.{2 if 0 < abs(share) < 0.01 else 1}%}"
+
+
+def interval(ends: Sequence[float] | None) -> str:
+    return "unknown" if ends is None else f"{change(ends[0])} to {change(ends[1])}"
+
+
+def baseline_of(amounts: Mapping[str, Any]) -> str:
+    """What the seller would otherwise earn by: the logged floors, else no reserve, else the best constant."""
+    earning = (
+        name
+        for name in BASELINES
+        if amounts.get(f"revenue_{name}") is not None and _any(amounts[f"revenue_{name}"])
+    )
+    return next(earning, "logged" if "revenue_logged" in amounts else "no_reserve")
+
+
+def verdict(metrics: Mapping[str, Any]) -> Verdict:
+    baseline = baseline_of(metrics)
+    other, suffix = BASELINES[baseline], _SUFFIXES[baseline]
+    lift, ends, gain = (metrics.get(key) for key in (f"lift{suffix}", f"lift{suffix}_ci", f"gain{suffix}_ci"))
+    size = f"{change(lift)} over {other} (95% interval {interval(ends)})"
+    is_held_out = metrics.get("split") != "validation"
+    if metrics.get("untried", 0) > _UNTRIED:
+        found = Verdict(
+            "unclear",
+            f"No gain can be claimed: this log never tried the model's floor in {metrics['untried']:.0%} of auctions.",
+            "",
+        )
+    elif metrics.get("model") == "no reserve" and baseline == "no_reserve":
+        found = Verdict("unclear", "No gain: no model clearly beat having no reserve, so none is set.", "")
+    elif gain is not None and gain[0] > 0:
+        opening = "The gain is real" if is_held_out else "A gain on validation auctions"
+        found = Verdict(
+            "gain",
+            f"{opening}: {size}." if lift is not None else f"{opening}: the baselines earn nothing.",
+            "",
+        )
+    elif gain is not None and gain[1] < 0 and not metrics.get("below_logged_floor"):
+        found = Verdict("loss", f"This model loses money: {size}.", "")
+    else:
+        found = Verdict("unclear", f"No clear gain: {size}." if lift is not None else "No clear gain.", "")
+    if response := metrics.get("rests_on_response_model"):
+        headline = found.headline.replace("The gain is real", "A gain")
+        found = found._replace(
+            headline=f"If the '{response}' response model holds: {headline[0].lower()}{headline[1:]}"
+        )
+    return found._replace(detail=_detail(metrics, baseline))
+
+
+def summary(metrics: Mapping[str, Any]) -> Table:
+    """The model beside its baselines."""
+    names = {
+        "": "This model",
+        "_logged": "Logged floors",
+        "_no_reserve": "No reserve",
+        "_constant": "Best constant",
+    }
+    names |= {"_one_shot": "One-shot rule", "_oracle": "Oracle (knows the bids)"}
+    shown = {suffix: name for suffix, name in names.items() if metrics.get(f"revenue{suffix}") is not None}
+    oracle, rows = metrics["revenue_oracle"], []
+    for suffix, name in shown.items():
+        revenue, bounds, fill = (
+            metrics.get(key) for key in (f"revenue{suffix}", f"revenue{suffix}_bounds", f"fill_rate{suffix}")
+        )
+        earned = " to ".join(dict.fromkeys(map(amount, bounds or [revenue])))
+        rows.append(
+            [
+                name,
+                earned,
+                *([f"{revenue / oracle:.1%}"] if oracle else []),
+                "" if fill is None else f"{fill:.1%}",
+            ]
+        )
+    largest = max(metrics[f"revenue{suffix}"] for suffix in shown) or 1.0
+    revenue_title = "Revenue per auction" + " (assumed response)" * ("rests_on_response_model" in metrics)
+    header = ["", revenue_title, *(["Of oracle"] if oracle else []), "Fill rate"]
+    return Table(header, rows, [metrics[f"revenue{suffix}"] / largest for suffix in shown])
+
+
+def _detail(metrics: Mapping[str, Any], baseline: str) -> str:
+    kind = {"test": "held-out ", "validation": "validation "}.get(metrics.get("split", ""), "")
+    model = f"the model ({metrics['model']})" if "model" in metrics else "the model"
+    sentences = [
+        f"On {metrics['auctions']:,.0f} {kind}auctions, {model} earns {amount(metrics['revenue'])} an auction "
+        f"and fills {metrics['fill_rate']:.1%}."
+    ]
+    if baseline != "constant" and metrics["lift_over_constant"] is not None:
+        size = f"{change(metrics['lift_over_constant'])} ({interval(metrics['lift_over_constant_ci'])})"
+        sentences.append(f"Against the best constant reserve that is {size}.")
+    if baseline == "constant":
+        sentences.append("With no second bid, no reserve earns nothing, so the constant is the baseline.")
+    if touched := metrics.get("below_logged_floor"):
+        sentences.append(
+            f"In {touched:.1%} of auctions the new reserve is below the logged floor, where bids are unknown, so the "
+            f"change from the logged floors lies between {interval(metrics['lift_over_logged_bounds']).replace(' to ', ' and ')}."
+            if metrics["lift_over_logged"] is not None
+            else f"In {touched:.1%} of auctions the new reserve is below the logged floor, where bids are unknown."
+        )
+    if kind == "validation ":
+        sentences.append(
+            "These auctions also chose the model, so the figures lean high; set data.test for honest ones."
+        )
+    return " ".join(sentences)
+
+
+def _any(revenue: Any) -> bool:
+    return bool(revenue.any() if hasattr(revenue, "any") else revenue)

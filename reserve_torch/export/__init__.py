@@ -1,0 +1,1 @@
+"""Files for serving: ONNX, Prebid floors and rule tables."""

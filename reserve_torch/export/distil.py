@@ -1,0 +1,160 @@
+"""From a policy and a log to a rule table, and to what that table earns as served."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+import torch
+from torch import Tensor
+
+from reserve_torch.data.batch import Batch
+from reserve_torch.data.encoder import feature_rows
+from reserve_torch.data.loader import capacity
+from reserve_torch.data.log import Log
+from reserve_torch.data.schema import as_labels
+from reserve_torch.errors import InputError
+from reserve_torch.evaluation.assessment import assess
+from reserve_torch.export.rules import RuleTable, choose_rules
+from reserve_torch.messages import note
+from reserve_torch.models import CurveModel
+from reserve_torch.models.distribution import price_points, replayed_curves
+from reserve_torch.models.response import FloorResponse
+from reserve_torch.policy import Policy
+
+MAX_FIELDS = 6
+_TABLE_CELLS = 2**26
+_PRICE_POINTS = 128
+
+
+@dataclass(frozen=True)
+class Distiller:
+    policy: Policy
+    columns: Sequence[str]
+    max_rules: int
+    fold_case: bool = False
+    servable: Callable[[np.ndarray], np.ndarray] = lambda prices: prices
+    """What the format's rounding makes of a price."""
+
+    def values(self, auctions: pl.DataFrame, log: Log) -> pl.DataFrame:
+        """The field values for each reserve. A missing value or a literal * is null: only a wildcard matches it."""
+        rows = feature_rows(auctions, log.schema)
+        labels = [as_labels(rows[name]).alias(str(number)) for number, name in enumerate(self.columns)]
+        return pl.DataFrame(
+            [
+                (text.str.to_lowercase() if self.fold_case else text).replace(["", "*"], None)
+                for text in labels
+            ]
+        )
+
+    def fit(self, log: Log) -> RuleTable:
+        auctions = log.sample(min(500_000, capacity(log)))
+        values, batch = self.values(auctions, log), self.policy.batch(auctions)
+        cells = values.unique(maintain_order=True)
+        cell = values.join(
+            cells.with_row_index("cell"),
+            on=values.columns,
+            how="left",
+            nulls_equal=True,
+            maintain_order="left",
+        )["cell"]
+        cell_of_row = torch.from_numpy(cell.cast(pl.Int64).to_numpy(writable=True))
+        reserve = self.policy.reserves(batch.numeric, batch.codes)
+        if (exact := self._exact(cells, cell_of_row, reserve)) is not None:
+            return exact
+        if len(cells) * _PRICE_POINTS * 2 ** len(self.columns) > 8 * _TABLE_CELLS:
+            raise InputError(
+                f"The fields {list(self.columns)} have {len(cells):,} combinations, too many to search. Use fewer fields."
+            )
+        # The cell rides along as one more label, so that any auction kind can say which cell each term belongs to.
+        pairs = self.policy.mechanism.as_second_price(
+            replace(batch, codes=torch.column_stack([batch.codes, cell_of_row]))
+        )
+        prices, revenue, sales = self._curves(
+            replace(pairs, codes=pairs.codes[:, :-1]), pairs.codes[:, -1], len(cells)
+        )
+        count = torch.bincount(pairs.codes[:, -1], minlength=len(cells)).double().numpy()
+        least = 3 if isinstance(self.policy.model, CurveModel) else 10
+
+        def table(fill_value: float) -> RuleTable:
+            return choose_rules(
+                cells, revenue + fill_value * sales, count, self.servable(prices), self.max_rules, least
+            )
+
+        return self._holding_fill(table, values, batch, float(np.median(prices)))
+
+    def score(self, table: RuleTable, log: Log) -> dict[str, float]:
+        metrics: dict[str, float] = assess(
+            self.policy, log, lambda auctions: torch.from_numpy(table.look_up(self.values(auctions, log)))
+        ).metrics
+        return metrics
+
+    def _exact(self, cells: pl.DataFrame, cell: Tensor, reserve: Tensor) -> RuleTable | None:
+        """The policy itself, if the fields decide its reserves and the rules are few enough."""
+        own = reserve.new_zeros(len(cells)).index_put((cell,), reserve)
+        unseen = (
+            torch.zeros(1, len(self.policy.encoder.layout.numeric)),
+            torch.zeros(1, len(self.policy.encoder.layout.labels), dtype=torch.long),
+        )
+        default = self.policy.reserves(*unseen)
+        special = cells.with_columns(price=self.servable(own.numpy())).filter((own != default).numpy())
+        if (
+            (own[cell] != reserve).any()
+            or len(special) >= self.max_rules
+            or any(column.has_nulls() for column in special)
+        ):
+            return None
+        note("The fields decide the model's reserves on this log, so the table is the model itself.")
+        rules = {row[:-1]: row[-1] for row in special.rows()}
+        return RuleTable(rules | {(None,) * cells.width: float(self.servable(default.numpy())[0])})
+
+    def _curves(self, pairs: Batch, cell: Tensor, cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Prices, and each cell's revenue and sales at them: the mean of the log's and, where it has them, the model's."""
+        model, bounds = self.policy.model, self.policy.bounds
+        ends = [bounds.min_reserve, *([] if bounds.max_reserve is None else [bounds.max_reserve])]
+        prices = (
+            model.prices
+            if isinstance(model, CurveModel)
+            else price_points(pairs.top, pairs.weight, _PRICE_POINTS, ends)
+        )
+
+        estimates = []
+        # Replay is no guide in first price, and would take bids that a floor hid for zeros.
+        if not isinstance(model, FloorResponse) and (
+            pairs.floor is None or not isinstance(model, CurveModel)
+        ):
+            estimates.append(torch.stack(replayed_curves(prices, pairs, cell, cells)))
+        if isinstance(model, CurveModel):
+            totals = prices.new_zeros(2, cells, len(prices))
+            for part, own in zip(pairs.split(2**13), cell.split(2**13), strict=True):
+                curves = torch.stack(model.predict_curves(part)) * model.choices(part.numeric, part.codes)
+                totals.index_add_(1, own, curves * part.weight[:, None])
+            estimates.append(totals)
+        allowed = ((prices >= bounds.min_reserve) & (prices <= bounds.cap)).numpy()
+        revenue, sales_at = torch.stack(estimates).mean(0).numpy()[..., allowed]
+        return prices.numpy()[allowed], revenue, sales_at
+
+    def _holding_fill(
+        self, table: Callable[[float], RuleTable], values: pl.DataFrame, batch: Batch, unit: float
+    ) -> RuleTable:
+        """The best table that meets the run's fill target on this log, by giving each sale a worth of its own."""
+        target = self.policy.metrics.get("min_fill_rate")
+
+        def fills(rules: RuleTable) -> bool:
+            sold = self.policy.mechanism.settle(torch.from_numpy(rules.look_up(values)), batch).sold
+            return (
+                not target
+                or isinstance(self.policy.model, FloorResponse)
+                or batch.weighted_mean(sold) >= target
+            )
+
+        if fills(best := table(0.0)):
+            return best
+        low, high, best = 0.0, 1.0, table(1e6 * unit)
+        for _ in range(7):
+            middle = (low + high) / 2
+            if fills(rules := table(unit * middle / (1 - middle))):
+                high, best = middle, rules
+            else:
+                low = middle
+        return best

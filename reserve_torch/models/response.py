@@ -1,0 +1,103 @@
+"""How first-price revenue responds to the floor, learnt from a log whose floors were randomised."""
+
+import math
+from typing import Any, Self
+
+import torch
+import torch.nn.functional as F
+from pydantic import Field
+from torch import Tensor
+
+from reserve_torch.data.batch import Batch
+from reserve_torch.data.encoder import Layout
+from reserve_torch.models.base import CurveModel, Curves
+from reserve_torch.models.demand import DemandSettings, ensemble_size
+from reserve_torch.models.distribution import PriceDistribution, bin_of, tail_sums
+from reserve_torch.models.layers import Dense, Trunk
+from reserve_torch.models.tree import SegmentTree
+from reserve_torch.options import Names
+
+
+class FloorResponse(CurveModel):
+    """Revenue at each logged floor r is the demand part r·D(r | x) plus the bidding part E(r | x).
+
+    Its prices are the arms of the log's randomisation. `strata` are the segments within which floors were drawn,
+    and a floor is chosen only where that stratum has tried it.
+    """
+
+    name = "response"
+    edges: Tensor
+    tried: Tensor
+    scale: Tensor
+
+    class Settings(DemandSettings):
+        strata: Names = ()
+        price_points: int = Field(2, ge=2, le=4096)
+
+    def __init__(self, layout: Layout, **settings: Any) -> None:
+        super().__init__(layout, **settings)
+        members, hidden, arms = (
+            self.settings.members or 1,
+            self.settings.hidden[-1],
+            self.settings.price_points,
+        )
+        self.trunk = Trunk(layout, self.settings, members)
+        # One bin more than there are arms, for the values that reach none of them.
+        self.values, self.excess = (PriceDistribution(members, hidden, arms + 1) for _ in range(2))
+        self.level = Dense(members, hidden, 1, gain=0.3)
+        self.strata = SegmentTree(layout, self.settings.strata)
+        self.register_buffer("edges", torch.zeros(arms, dtype=torch.float64))
+        self.register_buffer("tried", torch.ones(1, arms, dtype=torch.bool))
+        self.register_buffer("scale", torch.ones((), dtype=torch.float64))
+
+    @classmethod
+    def for_arms(
+        cls,
+        layout: Layout,
+        sample: Batch,
+        edges: Tensor,
+        floors: Tensor,
+        low: float = 0.0,
+        cap: float = math.inf,
+        **settings: Any,
+    ) -> Self:
+        members = settings.get("members") or ensemble_size(len(sample))
+        model = cls(layout, **settings | {"price_points": len(floors), "members": members})
+        model.edges = edges
+        model.set_prices(floors, low, cap)
+        model.scale.fill_(sample.weighted_mean(sample.top))
+        bins = torch.cat([floors.new_zeros(1), floors + floors[1] / 2])
+        for distribution in (model.values, model.excess):
+            distribution.start_at(bins, bins, torch.ones_like(bins))
+        return model
+
+    def arm(self, floor: Tensor) -> Tensor:
+        return bin_of(self.edges, floor).clamp_min(0)
+
+    def curves(self, numeric: Tensor, codes: Tensor) -> Curves:
+        demand, excess = (part.mean(0).double() for part in self._parts(numeric, codes))
+        return Curves(self.prices * demand + self.scale * excess, demand)
+
+    def choices(self, numeric: Tensor, codes: Tensor) -> Tensor:
+        tried = self.tried[self.strata(numeric, codes)] & self.allowed
+        return tried | (self.allowed & (tried.sum(1, keepdim=True) == 0))
+
+    def loss(self, batch: Batch) -> Tensor:
+        """The likelihood of the sale, and a Poisson loss on the excess, which estimates its mean at any scale."""
+        assert batch.floor is not None
+        at_floor = self.arm(batch.floor)[:, None].expand(self.trunk.members, -1, -1)
+        demand, excess = (
+            part.gather(-1, at_floor)[..., 0] for part in self._parts(batch.numeric, batch.codes)
+        )
+        sold = (batch.top > 0).float().expand_as(demand)
+        observed = ((batch.top - batch.floor).clamp_min(0) / self.scale).float()
+        return (
+            F.binary_cross_entropy(demand.clamp(1e-6, 1 - 1e-6), sold, reduction="none")
+            + excess
+            - observed * (excess + 1e-6).log()
+        ).mean(0)
+
+    def _parts(self, numeric: Tensor, codes: Tensor) -> tuple[Tensor, Tensor]:
+        hidden = self.trunk(numeric, codes)
+        demand, shape = (tail_sums(head(hidden).softmax(-1))[..., 1:] for head in (self.values, self.excess))
+        return demand, shape * self.level(hidden).clamp_max(10).exp()

@@ -1,0 +1,119 @@
+"""From training and validation auctions to one chosen model, whatever the auction and the solver."""
+
+from dataclasses import dataclass, field, replace
+
+import polars as pl
+
+from reserve_torch.data.batch import Batch
+from reserve_torch.data.encoder import Encoder
+from reserve_torch.data.loader import Rows, capacity
+from reserve_torch.data.log import Log
+from reserve_torch.errors import InputError
+from reserve_torch.mechanisms import FirstPrice, build_mechanism
+from reserve_torch.models import Demand
+from reserve_torch.models.online import OnlineSettings
+from reserve_torch.options import Options, choose
+from reserve_torch.training.censored import completed, fill_in, has_hidden_bids
+from reserve_torch.training.dc import DCSettings, fit_dc
+from reserve_torch.training.gradient import GradientSettings, build_loss, fit_demand
+from reserve_torch.training.randomised import NO_EVIDENCE, fit_from_randomised
+from reserve_torch.training.selection import Contest, model_choices
+from reserve_torch.training.session import Session
+from reserve_torch.training.settings import Settings, name_of, settings_of
+from reserve_torch.training.task import VALIDATION_AUCTIONS, Fitted, Task
+
+SOLVERS: dict[str, type[Options]] = {"gradient": GradientSettings, "dc": DCSettings, "online": OnlineSettings}
+
+
+@dataclass
+class Choice:
+    fitted: Fitted
+    revenues: dict[str, float]
+    """The validation revenue of every model that was tried."""
+    task: Task
+    rivals: dict[str, Fitted] = field(default_factory=dict)
+    constant: float | None = None
+    """The best constant, where it cannot be had by replaying the training auctions."""
+
+    @property
+    def revenue(self) -> float:
+        return self.revenues[self.fitted.label]
+
+
+def check_settings(settings: Settings) -> None:
+    """Refuse what cannot work before any file is read."""
+    mechanism = build_mechanism(settings.auction)
+    build_loss(settings.loss)
+    for group, choice, known in (
+        ("model", settings.model, model_choices()),
+        ("solver", settings.solver, SOLVERS),
+    ):
+        kind, values = choose(group, choice, known)
+        kind.parse(values, group)
+    model, solver = name_of(settings.model), name_of(settings.solver)
+    if solver != "gradient" and model not in ("auto", "linear", *["kernel"] * (solver == "dc")):
+        fits = "model=linear or model=kernel" if solver == "dc" else "model=linear"
+        raise InputError(f"solver={solver} fits {fits}, not model={model}.")
+    if solver == "online" and mechanism.name != "second_price":
+        raise InputError(f"solver=online is for auction=second_price, not auction={mechanism.name}.")
+    if settings.data.quality and mechanism.name != "gsp":
+        raise InputError("data.quality weights the bids of a position auction, so it needs auction=gsp.")
+    if isinstance(mechanism, FirstPrice) and mechanism.response is None:
+        if settings.data.floor is None:
+            raise InputError(f"There is no data.floor column of varying floors, {NO_EVIDENCE}")
+        if solver != "gradient":
+            raise InputError(f"solver={solver} needs auction.response in a first-price auction.")
+
+
+def make_task(train: Log, validation: Log, settings: Settings, session: Session) -> Task:
+    known = train.join(validation)
+    encoder = Encoder.fit(known.sample(capacity(known)), known.schema, known.spec.time)
+    mechanism = build_mechanism(settings.auction)
+
+    def encode(auctions: pl.DataFrame) -> Batch:
+        return mechanism.prepare(encoder.batch(auctions))
+
+    held_out = encode(validation.sample(min(VALIDATION_AUCTIONS, capacity(validation))))
+    task = Task(settings, mechanism, encoder, Rows(train, encode), held_out, session)
+    if not (task.train.sample.weight.any() and held_out.weight.any()):
+        raise InputError(
+            f"The weights in {settings.data.weight!r} are all 0 in the training or the validation auctions."
+        )
+    return task
+
+
+def reveal_hidden_bids(task: Task) -> tuple[Task, dict[str, Fitted]]:
+    """Where floors hid bids: the task with those filled in, and the demand model that did it."""
+    if task.mechanism.name != "second_price" or not has_hidden_bids(
+        task.train.sample, task.train.log.spec.is_posted_price
+    ):
+        return task, {}
+    model = task.settings.model
+    demand = fit_demand(task, by_likelihood=True, **settings_of(model) if name_of(model) == "demand" else {})
+    assert isinstance(demand.model, Demand)
+    seed = task.session.seed_for("hidden bids")
+    complete = replace(
+        task,
+        train=completed(task.train, demand.model, seed),
+        validation=fill_in(task.validation, demand.model, seed),
+    )
+    return complete, {
+        "demand": replace(demand, refit=lambda rows: demand.final(Rows(rows.log, task.train.encode)))
+    }
+
+
+def choose_model(task: Task) -> Choice:
+    settings = task.settings
+    if isinstance(task.mechanism, FirstPrice) and task.mechanism.response is None:
+        fitted, revenues, constant = fit_from_randomised(task)
+        return Choice(fitted, revenues, task, constant=constant)
+    task, ready = reveal_hidden_bids(task)
+    contest = Contest(task, ready)
+    if name_of(settings.solver) == "dc":
+        name = name_of(settings.model)
+        solver = DCSettings.parse(settings_of(settings.solver), "solver")
+        name, model = ("linear", {}) if name == "auto" else (name, settings_of(settings.model))
+        fitted = contest.enter(fit_dc(task, name, solver, **model))
+    else:
+        fitted = contest.fit(settings.model)
+    return Choice(fitted, contest.revenues, task, contest.entered)

@@ -1,0 +1,101 @@
+"""`solver=dc`: linear and kernel models by the DC algorithm, with the start, γ and Λ chosen on validation data."""
+
+import copy
+from typing import Any, NamedTuple
+
+import torch
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
+from torch import Tensor
+
+from reserve_torch.data.loader import Rows
+from reserve_torch.errors import InputError
+from reserve_torch.evaluation.findings import Epoch
+from reserve_torch.messages import note, track
+from reserve_torch.models import Kernel, Linear
+from reserve_torch.options import Options
+from reserve_torch.solvers.dc import LinearProblem
+from reserve_torch.training.task import Fitted, Task
+
+_DESIGN_CELLS = 2**24
+
+
+class DCSettings(Options):
+    gammas: tuple[PositiveFloat, ...] = Field((0.3, 0.1, 1.0), min_length=1)
+    norms: tuple[PositiveFloat, ...] = Field((4.0, 1.0, 0.5), min_length=1)
+    random_starts: NonNegativeInt = 3
+    max_steps: PositiveInt = 40
+
+
+class _Solution(NamedTuple):
+    revenue: float
+    gamma: float
+    norm: float
+    w: Tensor
+    objectives: list[float]
+
+
+def fit_dc(task: Task, name: str, solver: DCSettings, **settings: Any) -> Fitted:
+    """Search one choice at a time: the start at the first γ and Λ, then γ, then Λ."""
+    kind = Kernel if name == "kernel" else Linear
+    if settings.get("link", "identity") == "log":
+        raise InputError("solver=dc needs a reserve that is linear in the weights: set model.link=identity.")
+    with task.session.seeded("dc"):
+        untrained: Linear | Kernel = kind.for_data(
+            task.layout, task.train.sample, **settings | {"link": "identity"}
+        )
+        problem = linear_problem(task, untrained, task.train)
+        ridge = problem.ridge()
+        random_starts = [
+            torch.randn(len(ridge), dtype=ridge.dtype).to(ridge.device) for _ in range(solver.random_starts)
+        ]
+    unit = max(float(ridge.norm()), 1e-9)
+
+    def solve(start: Tensor, gamma: float, norm: float) -> _Solution:
+        w, objectives = problem.minimise(start, gamma, norm * unit, solver.max_steps)
+        return _Solution(task.line_search(with_coefficients(untrained, w))[1], gamma, norm, w, objectives)
+
+    def best_of(solutions: list[_Solution]) -> _Solution:
+        return max(solutions, key=lambda solution: solution.revenue)
+
+    starts = [ridge, problem.convex_surrogate(0.5, solver.norms[0] * unit), *random_starts]
+    best = best_of(
+        [solve(start, solver.gammas[0], solver.norms[0]) for start in track(starts, "DC starts", len(starts))]
+    )
+    best = best_of([best, *(solve(best.w, gamma, best.norm) for gamma in solver.gammas[1:])])
+    best = best_of([best, *(solve(best.w, best.gamma, norm) for norm in solver.norms[1:])])
+    note(
+        f"The DC algorithm chose γ = {best.gamma:g}, and Λ = {best.norm:g} times the norm of the ridge solution."
+    )
+    for step, objective in enumerate(best.objectives):
+        task.session.record(Epoch("dc", step, objective, None, "revenue"))
+    model = with_coefficients(untrained, best.w)
+    model.multiple *= task.line_search(model)[0]
+
+    def refit(rows: Rows) -> Linear | Kernel:
+        w, _ = linear_problem(task, untrained, rows).minimise(
+            best.w, best.gamma, best.norm * unit, solver.max_steps
+        )
+        final = with_coefficients(untrained, w)
+        final.multiple.copy_(model.multiple)
+        return final
+
+    return Fitted(f"{name} by DC", model, refit)
+
+
+def linear_problem(task: Task, model: Linear | Kernel, rows: Rows) -> LinearProblem:
+    auctions = task.mechanism.as_second_price(rows.sample)
+    most = _DESIGN_CELLS // model.design(auctions.numeric[:1], auctions.codes[:1]).shape[1]
+    if max(len(auctions), len(rows)) > most:
+        note(
+            f"The DC algorithm holds a dense matrix, so it uses an even sample of at most {most:,} auctions."
+        )
+    auctions = auctions.thin(most)
+    x = model.design(auctions.numeric, auctions.codes).double()
+    columns = (x, auctions.top / model.scale, auctions.second / model.scale, auctions.weight)
+    return LinearProblem(*(column.to(task.session.device) for column in columns))
+
+
+def with_coefficients(untrained: Linear | Kernel, w: Tensor) -> Linear | Kernel:
+    model = copy.deepcopy(untrained).eval()
+    model.set_coefficients(w.cpu())
+    return model

@@ -1,0 +1,36 @@
+"""`solver=online`: one pass over the log in order, predicting each auction before learning from it."""
+
+from collections.abc import Callable
+
+import polars as pl
+
+from reserve_torch.data.log import Log
+from reserve_torch.data.schema import FLOOR, SECOND, TOP
+from reserve_torch.evaluation.online import Prequential
+from reserve_torch.live.learner import OnlineLearner
+from reserve_torch.training.choice import make_task, reveal_hidden_bids
+from reserve_torch.training.session import Session
+from reserve_torch.training.settings import Settings, settings_of
+
+_PAPER_SWITCH = 12_500
+
+
+def prequential_run(train: Log, validation: Log, settings: Settings, session: Session) -> Prequential:
+    """A new learner, taken through the training auctions."""
+    task, _ = reveal_hidden_bids(make_task(train, validation, settings, session))
+    solver = settings_of(settings.solver)
+    solver["switch_every"] = solver.get("switch_every") or min(_PAPER_SWITCH, max(200, len(train) // 100))
+    given = settings.data.model_dump() | settings.bounds.model_dump() | solver
+    learner = OnlineLearner(**given, min_fill_rate=settings.min_fill_rate)
+    complete: Callable[[pl.DataFrame], pl.DataFrame] | None = None
+    if FLOOR in train.slice(0, 1).collect():
+
+        def complete(auctions: pl.DataFrame) -> pl.DataFrame:
+            batch = task.train.encode(auctions)
+            return auctions.with_columns(
+                pl.Series(TOP, batch.top.numpy()), pl.Series(SECOND, batch.second.numpy())
+            )
+
+    run = Prequential(learner, task.mechanism.best_constant(task.train.prices, **task.limits), complete)
+    run.score(train)
+    return run

@@ -1,0 +1,162 @@
+"""Learning first-price floors from a log whose floors were randomised."""
+
+import copy
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from reserve_torch.data.batch import Batch
+from reserve_torch.errors import InputError
+from reserve_torch.evaluation.randomised import RandomisedFloors, arm_counts
+from reserve_torch.messages import note
+from reserve_torch.models.base import in_chunks
+from reserve_torch.models.distribution import bin_of
+from reserve_torch.models.response import FloorResponse
+from reserve_torch.models.segments import evidence
+from reserve_torch.models.tree import SegmentTree
+from reserve_torch.training.gradient import held_out_fit, weighted_loss
+from reserve_torch.training.loop import optimise
+from reserve_torch.training.module import Stage
+from reserve_torch.training.selection import Contest
+from reserve_torch.training.settings import name_of, settings_of
+from reserve_torch.training.task import Fitted, Task
+
+NO_EVIDENCE = (
+    "so the log cannot show how bidders respond to a floor, and no gain can be claimed: replaying first-price "
+    "bids can only show losses. Randomise the floors (see `reserve-torch experiment`), or name a response model, "
+    "such as auction.response=perfect auction.shading=0.7."
+)
+_MAX_EXACT_ARMS = 256
+_ARM_AUCTIONS = 10
+_STRATUM_AUCTIONS = 30
+
+
+def fit_from_randomised(task: Task) -> tuple[Fitted, dict[str, float], float]:
+    """The chosen model, the validation revenue of each candidate, and the best constant floor."""
+    name, sample = name_of(task.settings.model), task.train.sample
+    if name not in ("auto", "demand", "constant"):
+        raise InputError(
+            f"model={name} needs auction.response. From randomised floors alone, use auto, demand or constant."
+        )
+    model = _untrained(task, settings_of(task.settings.model) if name == "demand" else {})
+    objective = weighted_loss(task, lambda batch: batch)
+    stage = Stage(
+        "response", objective, held_out_fit(task, objective), task.session.trainer.max_epochs, metric="fit"
+    )
+    optimise(model, task.train, stage, task.session)
+
+    contest = Contest(replace(task, mechanism=RandomisedFloors.of(model, task.validation)))
+    constant = contest.enter(Fitted("constant", _best_single_arm(model, sample)))
+    chosen = constant if name == "constant" else contest.enter(Fitted("demand", model))
+    # The validation estimate is noisy and the network pools all arms, so it stands unless it is clearly worse.
+    if (
+        name == "auto"
+        and contest.task.advantage(*(contest.task.outcome(one.model).revenue for one in (constant, chosen)))
+        > 1
+    ):
+        chosen = constant
+    return chosen, contest.revenues, float(constant.model.predict(sample.thin(1000)).median())
+
+
+def _untrained(task: Task, settings: dict[str, Any]) -> FloorResponse:
+    sample = task.train.sample
+    assert sample.floor is not None
+    edges, floors = _arms(sample.floor)
+    if len(floors) < 2:
+        raise InputError(f"The floors in {task.settings.data.floor!r} never vary, {NO_EVIDENCE}")
+    if not sample.top.any():
+        raise InputError("No auction in the training rows was sold, so there is nothing to learn from.")
+    if not ((floors >= task.settings.min_reserve) & (floors <= task.settings.cap)).any():
+        raise InputError(
+            "No logged floor lies between min_reserve and max_reserve, so none there can be judged."
+        )
+    strata = _strata(task, sample, bin_of(edges, sample.floor), len(floors))
+    settings = {key: value for key, value in settings.items() if key not in ("price_points", "second_bids")}
+    with task.session.seeded("response"):
+        model = FloorResponse.for_arms(
+            task.layout, sample, edges, floors, **task.limits, **settings, strata=strata
+        )
+    levels = model.strata.grow(sample.numeric, sample.codes, evidence(sample), _STRATUM_AUCTIONS)
+    model.tried = torch.ones(sum(level[2] for level in levels), len(floors), dtype=torch.bool)
+    counts = arm_counts(model, replace(sample, weight=evidence(sample)))
+    model.tried = (counts >= _ARM_AUCTIONS) & (counts >= 0.005 * counts.sum(1, keepdim=True))
+    _refuse_unless_random(task, model, counts)
+    if strata:
+        note(
+            f"The logged floors depend on {', '.join(strata)}, so floors are compared within those segments."
+        )
+    return model
+
+
+def _arms(floor: Tensor) -> tuple[Tensor, Tensor]:
+    """The lower edge and the floor of each arm: the logged floors if they are few, and otherwise ranges of them."""
+    distinct = floor.unique()
+    if len(distinct) <= min(_MAX_EXACT_ARMS, max(2, len(floor) / 100)):
+        return distinct, distinct
+    count = int(np.clip(len(floor) ** (1 / 3) / 2, 4, 24))
+    edges = torch.from_numpy(np.unique(np.quantile(floor.numpy(), np.arange(count) / count, method="lower")))
+    arm = bin_of(edges, floor)
+    note(f"The logged floors are taken in {len(edges)} ranges, each scored as its mean floor.")
+    return edges, (torch.bincount(arm, floor) / torch.bincount(arm)).maximum(edges)
+
+
+def _strata(task: Task, sample: Batch, arm: Tensor, arms: int) -> tuple[str, ...]:
+    """The columns that predict the logged arm, added greedily while held-out likelihood improves."""
+    half = torch.arange(len(sample)) % 2 == 0
+
+    def likelihood(columns: tuple[str, ...]) -> float:
+        tree = SegmentTree(task.layout, columns)
+        count = sum(
+            level[2] for level in tree.grow(sample.numeric, sample.codes, evidence(sample), _STRATUM_AUCTIONS)
+        )
+        cell = in_chunks(tree, sample.numeric, sample.codes) * arms + arm
+        counts = torch.bincount(cell[half], minlength=count * arms).view(count, arms) + 2 * (
+            torch.bincount(arm) / len(arm)
+        )
+        return float((counts / counts.sum(1, keepdim=True)).flatten()[cell[~half]].log().mean())
+
+    chosen: tuple[str, ...] = ()
+    columns = [*task.layout.labels, *task.layout.numeric]
+    while len(chosen) < min(4, len(columns)):
+        scores = {name: likelihood((*chosen, name)) for name in columns if name not in chosen}
+        if max(scores.values()) < likelihood(chosen) + 0.005:
+            break
+        chosen = (*chosen, max(scores, key=lambda name: scores[name]))
+    return chosen
+
+
+def _refuse_unless_random(task: Task, model: FloorResponse, counts: Tensor) -> None:
+    sample, column = task.train.sample, task.settings.data.floor
+    if counts.sum(1)[model.tried.sum(1) >= 2].sum() < 0.5 * counts.sum():
+        within = (
+            f" among auctions with the same {', '.join(model.settings.strata)}"
+            if model.settings.strata
+            else ""
+        )
+        raise InputError(f"The floors in {column!r} do not vary enough{within}, {NO_EVIDENCE}")
+    if task.settings.data.time is not None:
+        assert sample.floor is not None
+        stratum = in_chunks(model.strata, sample.numeric, sample.codes)
+        arm = model.arm(sample.floor)[stratum.argsort(stable=True)]
+        by_chance = float((counts.square().sum(1) / counts.sum(1).clamp_min(1)).sum() / counts.sum())
+        if 1 - float((arm[1:] == arm[:-1]).double().mean()) < 0.1 * (1 - by_chance):
+            raise InputError(
+                f"The floors in {column!r} change over time but were never served side by side, {NO_EVIDENCE}"
+            )
+
+
+def _best_single_arm(model: FloorResponse, sample: Batch) -> FloorResponse:
+    """The model, held to the arm with the most revenue among those that the most auctions could have had."""
+    sample = sample.thin(50_000)
+    coverage = model.choices(sample.numeric, sample.codes).double().mean(0)
+    revenue = (model.predict_curves(sample).revenue * sample.weight[:, None]).sum(0)
+    constant = copy.deepcopy(model)
+    constant.allowed = (
+        torch.arange(len(revenue))
+        == revenue.masked_fill(coverage < 0.99 * coverage.max(), -math.inf).argmax()
+    )
+    return constant

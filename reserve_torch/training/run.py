@@ -1,0 +1,155 @@
+"""A whole training run: read, split, choose, refit, and score."""
+
+import copy
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from reserve_torch.data.loader import Rows
+from reserve_torch.data.log import MIN_AUCTIONS, Log
+from reserve_torch.data.reader import read_log
+from reserve_torch.data.sources import Frame
+from reserve_torch.data.spec import DataSpec
+from reserve_torch.errors import InputError, suggest
+from reserve_torch.evaluation import sections
+from reserve_torch.evaluation.assessment import Assessment, assess
+from reserve_torch.evaluation.findings import Findings
+from reserve_torch.mechanisms import build_mechanism
+from reserve_torch.messages import collect_notes
+from reserve_torch.messages import log as logger
+from reserve_torch.models import CurveModel
+from reserve_torch.models.constant import Constant
+from reserve_torch.policy import Policy
+from reserve_torch.training.choice import Choice, check_settings, choose_model, make_task
+from reserve_torch.training.exact import bidder_reserves
+from reserve_torch.training.loop import join_team
+from reserve_torch.training.online import prequential_run
+from reserve_torch.training.session import Session
+from reserve_torch.training.settings import Settings, name_of
+
+# Beyond this, the validation auctions add too little to be worth a second fit.
+_REFIT_AUCTIONS = 1_000_000
+
+
+@dataclass
+class Run:
+    policy: Policy
+    assessment: Assessment
+    session: Session
+
+    def findings(self) -> Findings:
+        """Everything for the report, pictures included."""
+        findings = self.assessment.findings()
+        findings.sections += sections.training(self.policy.metrics, self.session.history)
+        return findings
+
+
+def fit(frame: Frame | str | Path, **keys: Any) -> Policy:
+    """Learn a policy from a pandas or Polars frame, a dict of columns, or a path.
+
+    The keys are those of `reserve-torch train`, with the `data.*` ones unprefixed. `model`, `loss`, `solver`
+    and `auction` take a name, or a dict such as `{"name": "mlp", "lr": 0.01}`. Here `test` is 0 unless given, so
+    every auction is learnt from, and `policy.metrics` holds validation figures.
+
+    >>> log = {"slot": ["home", "video"] * 100, "bid": [1.0, 4.0] * 100}
+    >>> fit(log, top_bid="bid", features=["slot"], model="segments").predict({"slot": ["video", "home"]})
+    array([4., 1.])
+    """
+    known = [*DataSpec.model_fields, *Settings.model_fields]
+    for key in keys.keys() - (set(known) - {"data", "path"}):
+        raise InputError(f"Unknown key {key}. {suggest(key, known)}")
+    data = {"test": 0.0} | {key: keys.pop(key) for key in list(keys) if key in DataSpec.model_fields}
+    if isinstance(frame, str | Path):
+        data["path"], frame = str(frame), None
+    settings = Settings.parse(keys | {"data": DataSpec.parse(data)})
+    check_settings(settings)
+    join_team(settings.trainer, may_launch=False)
+    with collect_notes():
+        return train(read_for(settings, frame), settings, Session(settings.trainer, settings.seed)).policy
+
+
+def read_for(settings: Settings, frame: Frame | None = None, scratch: Path | None = None) -> Log:
+    mechanism = build_mechanism(settings.auction)
+    seed = None if name_of(settings.solver) == "online" else settings.seed
+    log = read_log(
+        settings.data,
+        frame,
+        personal=mechanism.personal,
+        keep_bids=mechanism.needs_bids,
+        seed=seed,
+        scratch=scratch,
+    )
+    if len(log) < MIN_AUCTIONS:
+        source = settings.data.path or "The frame"
+        raise InputError(
+            f"{source} has too few auctions: {len(log)}, where training needs at least {MIN_AUCTIONS}."
+        )
+    return log
+
+
+def train(log: Log, settings: Settings, session: Session) -> Run:
+    """The test auctions are cut off first, and nothing but the final scoring sees them."""
+    known, test = log.split(settings.data.test)
+    training, validation = known.split(settings.data.validation)
+    order = (
+        "the latest"
+        if log.spec.time
+        else "the last"
+        if name_of(settings.solver) == "online"
+        else "a random set"
+    )
+    held_out = f", and {len(test):,} ({order}) to test on" if len(test) else ""
+    logger.info(
+        f"{len(log):,} auctions: {len(training):,} to train on, {len(validation):,} to choose on{held_out}."
+    )
+    if name_of(settings.solver) == "online":
+        run = prequential_run(training, validation, settings, session)
+        assessment = run.assess(validation)
+        revenues = {"online": assessment.metrics["revenue"]}
+        assessment = run.assess(test) if len(test) else assessment
+        policy, label = replace(run.learner.policy, constant=run.constant), "online"
+    else:
+        choice = choose_model(make_task(training, validation, settings, session))
+        policy, assessment = _finish(
+            choice, known, test if len(test) else validation, is_test=bool(len(test))
+        )
+        revenues, label = choice.revenues, choice.fitted.label
+    assessment.metrics |= {
+        "split": "test" if len(test) else "validation",
+        "model": label,
+        "validation_revenue": revenues[label],
+        "candidates": revenues,
+        "min_fill_rate": settings.min_fill_rate,
+    }
+    policy.metrics = assessment.metrics
+    return Run(policy, assessment, session)
+
+
+def _finish(choice: Choice, known: Log, scored: Log, is_test: bool) -> tuple[Policy, Assessment]:
+    task, settings = choice.task, choice.task.settings
+    everything = Rows(known, task.train.encode)
+    learnt = everything if is_test else task.train
+    constant = (
+        task.mechanism.best_constant(learnt.prices, **task.limits)
+        if choice.constant is None
+        else choice.constant
+    )
+
+    def policy_of(model: Any) -> Policy:
+        return Policy(
+            copy.deepcopy(model), task.encoder, settings.data, task.mechanism, settings.bounds, constant
+        )
+
+    is_cheap = len(known) <= _REFIT_AUCTIONS or choice.fitted.label.endswith("constant")
+    policy = policy_of(
+        choice.fitted.final(everything) if settings.trainer.refit and is_cheap else choice.fitted.model
+    )
+    # Validation figures must come from the model as it was before it learnt from those auctions.
+    assessment = assess(policy if is_test else policy_of(choice.fitted.model), scored)
+    if "demand" in choice.rivals and not isinstance(policy.model, CurveModel):
+        assessment.curves = policy_of(choice.rivals["demand"].model)
+    if task.mechanism.personal:
+        least = Constant.Settings().min_auctions
+        for method, label in (("lazy", "lazy-optimal"), ("monopoly", "monopoly")):
+            assessment.rivals[label] = policy_of(bidder_reserves(task, learnt.prices, method, least))
+    return policy, assessment
