@@ -4,10 +4,11 @@ import importlib
 import os
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from reserve_torch import __version__
 from reserve_torch.cli.catalog import COMMANDS, CONFIGS, command_help, overview
@@ -16,10 +17,12 @@ from reserve_torch.errors import InputError, suggest
 if TYPE_CHECKING:
     from omegaconf import DictConfig
 
+_MISNAMED = (FileNotFoundError, NotADirectoryError, IsADirectoryError, FileExistsError, PermissionError)
+
 
 def main(arguments: Sequence[str] | None = None) -> None:
     name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
-    try:
+    with _exit_on_failure(name):
         if name in ("-h", "--help", "help", "--version"):
             print(__version__ if name == "--version" else overview())
         elif name not in COMMANDS:
@@ -28,25 +31,24 @@ def main(arguments: Sequence[str] | None = None) -> None:
             print(command_help(name, rest))
         else:
             _launch(name, rest)
+
+
+@contextmanager
+def _exit_on_failure(name: str) -> Iterator[None]:
+    """Status 2 for bad input, 1 for a fault of the machine such as a full disk, and 130 for Ctrl-C."""
+    try:
+        yield
     except InputError as error:
         _fail(str(error), 2)
     except OSError as error:
-        is_misnamed = isinstance(
-            error,
-            FileNotFoundError | NotADirectoryError | IsADirectoryError | FileExistsError | PermissionError,
-        )
-        _fail(
-            f"{error.filename}: {error.strerror}." if error.filename else str(error), 2 if is_misnamed else 1
-        )
+        message = f"{error.filename}: {error.strerror}." if error.filename else str(error)
+        _fail(message, 2 if isinstance(error, _MISNAMED) else 1)
     except KeyboardInterrupt:
-        _fail(
-            "Interrupted."
-            + " Run the same command, with the same out=, to resume." * (name in ("train", "tune")),
-            130,
-        )
+        advice = " Run the same command, with the same out=, to resume." * (name in ("train", "tune"))
+        _fail(f"Interrupted.{advice}", 130)
 
 
-def _fail(message: str, status: int) -> None:
+def _fail(message: str, status: int) -> NoReturn:
     print(f"error: {message}", file=sys.stderr)
     raise SystemExit(status)
 
@@ -72,14 +74,15 @@ def _launch(name: str, arguments: list[str]) -> None:
         raise InputError(overrides.explain(error, name, arguments)) from None
     finally:
         sys.argv = argv
-        if is_sweep:
-            sweep.print_ranking(Path(overrides.value_of("out", arguments)))
+    if is_sweep and (failed := sweep.print_ranking(Path(overrides.value_of("out", arguments)))):
+        raise InputError(f"{len(failed)} job(s) failed. The first said: {failed[0]}")
 
 
 def _job(name: str, argv: list[str], config: "DictConfig") -> None:
     from hydra.core.hydra_config import HydraConfig
     from hydra.types import RunMode
     from omegaconf import OmegaConf
+    from omegaconf.errors import OmegaConfBaseException
 
     from reserve_torch.cli import console, sweep
     from reserve_torch.cli.job import Job
@@ -87,11 +90,15 @@ def _job(name: str, argv: list[str], config: "DictConfig") -> None:
     # Lightning starts the other processes of a distributed run from sys.argv.
     sys.argv = argv
     hydra = HydraConfig.get()
-    values: Any = OmegaConf.to_container(config, resolve=True)
     is_sweep = hydra.mode == RunMode.MULTIRUN
-    if is_sweep:
-        values["out"] = str(Path(hydra.sweep.dir, str(hydra.job.num), COMMANDS[name].file or ""))
-    job = Job(values, list(hydra.overrides.task), is_sweep)
-    command = importlib.import_module(f"reserve_torch.cli.{name}")
-    with console.session(), sweep.recorded(job):
-        command.run(job)
+    # Hydra would put a line of its own before the message of any exception that reached it.
+    with _exit_on_failure(name):
+        try:
+            values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        except OmegaConfBaseException as error:
+            raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
+        if is_sweep:
+            values["out"] = str(Path(hydra.sweep.dir, str(hydra.job.num), COMMANDS[name].file or ""))
+        job = Job(values, list(hydra.overrides.task), is_sweep)
+        with console.session(), sweep.recorded(job):
+            importlib.import_module(f"reserve_torch.cli.{name}").run(job)

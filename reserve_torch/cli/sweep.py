@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from reserve_torch.cli import console
 from reserve_torch.evaluation import wording
@@ -19,6 +19,7 @@ _LINE = ".job.json"
 
 @contextmanager
 def recorded(job: "Job") -> Iterator[None]:
+    """In a grid, a job that fails is noted, and the others go on."""
     if not job.is_sweep:
         yield
         return
@@ -29,13 +30,12 @@ def recorded(job: "Job") -> Iterator[None]:
     except Exception as failure:
         error = str(failure)
         console.say(f"Job {folder.name} failed: {error}", "red")
-        raise
     finally:
         write_json(folder.parent / f".{folder.name}{_LINE}", {"overrides": job.overrides, "error": error})
 
 
-def print_ranking(folder: Path) -> None:
-    """Best first by validation revenue: ranking by the test figures would spend the test auctions on a choice."""
+def print_ranking(folder: Path) -> list[str]:
+    """Rank by validation revenue, since test figures must not make choices. Returns the failures' messages."""
     jobs = {}
     for file in folder.glob(f".*{_LINE}"):
         number, line = int(file.name.split(".")[1]), json.loads(file.read_bytes())
@@ -44,8 +44,12 @@ def print_ranking(folder: Path) -> None:
             json.loads(results.read_bytes()) if results.exists() and not line["error"] else {}
         )
         file.unlink()
-    if not any("revenue" in job for job in jobs.values()):
-        return
+    if any("revenue" in job for job in jobs.values()):
+        _show(folder, jobs)
+    return [jobs[number]["error"] for number in sorted(jobs) if jobs[number]["error"]]
+
+
+def _show(folder: Path, jobs: dict[int, dict[str, Any]]) -> None:
     shared = set.intersection(*(set(job["overrides"]) for job in jobs.values()))
     has_validation = any("validation_revenue" in job for job in jobs.values())
     key, rows = "validation_revenue" if has_validation else "revenue", []

@@ -183,6 +183,8 @@ def training(metrics: Mapping[str, Any], history: Sequence[Epoch]) -> list[Secti
     ]
     curves: dict[str, dict[str, list[float]]] = {}
     for epoch in history:
+        if epoch.stage.endswith("warm start"):
+            continue
         if epoch.score is not None:
             curves.setdefault(f"Validation {epoch.metric}", {}).setdefault(epoch.stage, []).append(
                 epoch.score

@@ -86,21 +86,18 @@ def summary(metrics: Mapping[str, Any]) -> Table:
         "_constant": "Best constant",
     }
     names |= {"_one_shot": "One-shot rule", "_oracle": "Oracle (knows the bids)"}
+    if "below_logged_floor" in metrics:
+        names["_oracle"] = "Oracle (on the visible bids)"
     shown = {suffix: name for suffix, name in names.items() if metrics.get(f"revenue{suffix}") is not None}
     oracle, rows = metrics["revenue_oracle"], []
     for suffix, name in shown.items():
         revenue, bounds, fill = (
             metrics.get(key) for key in (f"revenue{suffix}", f"revenue{suffix}_bounds", f"fill_rate{suffix}")
         )
-        earned = " to ".join(dict.fromkeys(map(amount, bounds or [revenue])))
-        rows.append(
-            [
-                name,
-                earned,
-                *([f"{revenue / oracle:.1%}"] if oracle else []),
-                "" if fill is None else f"{fill:.1%}",
-            ]
-        )
+        ends = list(dict.fromkeys(bounds or [revenue]))
+        shares = [" to ".join(f"{end / oracle:.1%}" for end in ends)] if oracle else []
+        filled = "" if fill is None else f"{'at least ' * (len(ends) > 1)}{fill:.1%}"
+        rows.append([name, " to ".join(map(amount, ends)), *shares, filled])
     largest = max(metrics[f"revenue{suffix}"] for suffix in shown) or 1.0
     revenue_title = "Revenue per auction" + " (assumed response)" * ("rests_on_response_model" in metrics)
     header = ["", revenue_title, *(["Of oracle"] if oracle else []), "Fill rate"]
@@ -114,18 +111,21 @@ def _detail(metrics: Mapping[str, Any], baseline: str) -> str:
         f"On {metrics['auctions']:,.0f} {kind}auctions, {model} earns {amount(metrics['revenue'])} an auction "
         f"and fills {metrics['fill_rate']:.1%}."
     ]
-    if baseline != "constant" and metrics["lift_over_constant"] is not None:
+    is_bounded = len(set(metrics.get("revenue_constant_bounds", ()))) > 1
+    if baseline != "constant" and metrics["lift_over_constant"] is not None and not is_bounded:
         size = f"{change(metrics['lift_over_constant'])} ({interval(metrics['lift_over_constant_ci'])})"
         sentences.append(f"Against the best constant reserve that is {size}.")
     if baseline == "constant":
         sentences.append("With no second bid, no reserve earns nothing, so the constant is the baseline.")
     if touched := metrics.get("below_logged_floor"):
         sentences.append(
-            f"In {touched:.1%} of auctions the new reserve is below the logged floor, where bids are unknown, so the "
-            f"change from the logged floors lies between {interval(metrics['lift_over_logged_bounds']).replace(' to ', ' and ')}."
-            if metrics["lift_over_logged"] is not None
-            else f"In {touched:.1%} of auctions the new reserve is below the logged floor, where bids are unknown."
+            f"In {touched:.1%} of auctions the new reserve is below the logged floor, where bids are unknown."
         )
+        if metrics["lift_over_logged"] is not None:
+            low, high = map(change, metrics["lift_over_logged_bounds"])
+            sentences.append(f"So the change from the logged floors lies between {low} and {high}.")
+        if estimate := metrics.get("revenue_estimate"):
+            sentences.append(f"The demand model puts the revenue at {amount(estimate)}.")
     if kind == "validation ":
         sentences.append(
             "These auctions also chose the model, so the figures lean high; set data.test for honest ones."

@@ -126,7 +126,7 @@ class OnlineLearner:
     def _rules(self, model: Online) -> online.Rules:
         settings = self._settings
         penalties = [(settings.feature_l2 or {}).get(name, settings.l2) for name in model.feature_names]
-        rates = np.geomspace(settings.max_lr, settings.min_lr, settings.rates)
+        rates = np.geomspace(settings.max_lr, settings.min_lr, settings.learning_rates)
         return online.Rules(
             rates=rates,
             start=model.starting_weights().numpy(),

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 import torch
-from pydantic import NonNegativeFloat, PositiveFloat
+from pydantic import Field, NonNegativeFloat, PositiveFloat
 from torch import Tensor, nn
 
 from reserve_torch.data.batch import Batch
@@ -15,6 +15,9 @@ from reserve_torch.options import Options, choose
 
 MODELS: dict[str, type["ReserveModel"]] = {}
 _CHUNK_ROWS = 2048
+
+Decays = NonNegativeFloat | Annotated[tuple[NonNegativeFloat, ...], Field(min_length=1)]
+"""One weight decay, or several to choose among on validation data."""
 
 
 class ReserveModel(nn.Module):
@@ -76,6 +79,7 @@ class Optimised(Options):
 
 
 class DirectSettings(Optimised):
+    weight_decay: Decays = 0.1  # type: ignore[assignment]
     link: Literal["auto", "identity", "log"] = "identity"
 
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from reserve_torch import limits
 from reserve_torch.data.batch import Batch
 from reserve_torch.data.encoder import Layout
-from reserve_torch.models.base import DirectModel, DirectSettings
+from reserve_torch.models.base import Decays, DirectModel, DirectSettings
 
 
 class Kernel(DirectModel):
@@ -28,7 +28,7 @@ class Kernel(DirectModel):
 
     class Settings(DirectSettings):
         lr: PositiveFloat = 3e-2
-        weight_decay: float = Field(0.01, ge=0)
+        weight_decay: Decays = 0.01
         kernel: Literal["rbf", "polynomial"] = "rbf"
         bandwidth: PositiveFloat = 0.7
         degree: int = Field(2, ge=1, le=8)

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from pydantic import NonNegativeFloat, PositiveFloat
+from pydantic import PositiveFloat
 from torch import Tensor, nn
 
 from reserve_torch.data.encoder import Layout
@@ -19,7 +19,6 @@ class Linear(DirectModel):
 
     class Settings(DirectSettings):
         lr: PositiveFloat = 1e-2
-        weight_decay: NonNegativeFloat = 0.1
 
     def __init__(self, layout: Layout, **settings: Any) -> None:
         super().__init__(layout, **settings)

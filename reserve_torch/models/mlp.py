@@ -2,11 +2,10 @@
 
 from typing import Any, Literal
 
-from pydantic import NonNegativeFloat
 from torch import Tensor
 
 from reserve_torch.data.encoder import Layout
-from reserve_torch.models.base import DirectModel, DirectSettings
+from reserve_torch.models.base import Decays, DirectModel, DirectSettings
 from reserve_torch.models.layers import Dense, Trunk, TrunkSettings
 
 
@@ -22,7 +21,7 @@ class MLP(DirectModel):
 
     class Settings(DirectSettings, TrunkSettings):
         link: Literal["auto", "identity", "log"] = "auto"
-        weight_decay: NonNegativeFloat = 2.0
+        weight_decay: Decays = (2.0, 0.05)
 
     def __init__(self, layout: Layout, **settings: Any) -> None:
         super().__init__(layout, **settings)

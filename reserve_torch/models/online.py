@@ -15,7 +15,7 @@ from reserve_torch.solvers.running import CLIP, FAMILIAR, FEATURES_PER_KEY
 
 class OnlineSettings(Options):
     alpha: float = Field(20.0, gt=0, le=500)
-    rates: int = Field(10, ge=1, le=100)
+    learning_rates: int = Field(10, ge=1, le=100)
     min_lr: PositiveFloat = 1e-5
     max_lr: float = Field(1e-2, gt=0, le=1)
     switch_every: PositiveInt | None = None
@@ -45,7 +45,7 @@ class Online(ReserveModel):
 
     def __init__(self, layout: Layout, **settings: Any) -> None:
         super().__init__(layout, **settings)
-        groups, rates = layout.labels.get(self.settings.group, 1), self.settings.rates
+        groups, rates = layout.labels.get(self.settings.group, 1), self.settings.learning_rates
         self.register_buffer("weights", self.starting_weights().repeat(groups, rates, 1))
         shapes = {
             "earned": (groups, rates + 1),

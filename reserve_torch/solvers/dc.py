@@ -17,6 +17,7 @@ ConvexStep = Callable[[Tensor, Tensor, Tensor, float, Tensor], Tensor]
 """(kink, left slope, right slope, norm, start) to the w in the ball that minimises the mean of those hinges of X·w."""
 
 _RELAXATION = 1.7
+_STIFFNESS = 0.7
 
 
 class LinearProblem:
@@ -34,7 +35,7 @@ class LinearProblem:
         start: Tensor,
         gamma: float,
         norm: float,
-        max_steps: int = 40,
+        max_steps: int = 60,
         tolerance: float = 3e-4,
         convex_step: ConvexStep | None = None,
     ) -> tuple[Tensor, list[float]]:
@@ -68,8 +69,10 @@ class LinearProblem:
 
     def ridge(self, penalty: float = 1e-3) -> Tensor:
         """Ridge regression on the top bid."""
-        values, vectors, rotated = self._eigenbasis
-        return vectors @ (rotated.T @ (self.weight * self.top) / (values + penalty * values.mean()))
+        values, vectors, _ = self._eigenbasis
+        return vectors @ (
+            vectors.T @ (self.x.T @ (self.weight * self.top)) / (values + penalty * values.mean())
+        )
 
     def convex_surrogate(self, alpha: float, norm: float) -> Tensor:
         """The minimiser of Lα in the ball. A near tie makes Lα nearly vertical, so its slope is capped."""
@@ -84,31 +87,35 @@ class LinearProblem:
         right: Tensor,
         norm: float,
         start: Tensor,
-        tolerance: float = 2e-3,
+        tolerance: float = 6e-3,
         max_steps: int = 300,
     ) -> Tensor:
         """A `ConvexStep` by ADMM on z = X·w. In the eigenbasis of X, a step costs two products with X."""
         values, vectors, rotated = self._eigenbasis
-        z, dual = self.x @ start, torch.zeros_like(kink)
-        rho = float(self.weight @ (right - left)) / max(float(self.weight @ (z - kink).abs()), 1e-9) / 2
-        least, most = left / rho, right / rho
+        residual = float(self.weight @ (self.x @ start - kink).abs())
+        rho = _STIFFNESS * float(self.weight @ (right - left)) / max(residual, 1e-9)
+        # The loop is bound by memory, and the line search that follows needs only the direction.
+        z, kink, least, most, weight = (
+            x.float() for x in (self.x @ start, kink, left / rho, right / rho, self.weight)
+        )
+        dual = torch.zeros_like(kink)
         for step in range(max_steps):
-            w = _least_squares_in_ball(values, rotated.T @ (self.weight * (z - dual)), norm)
-            reserve = rotated @ w
+            w = _least_squares_in_ball(values, (rotated @ (weight * (z - dual))).to(values.dtype), norm)
+            reserve = w.float() @ rotated
             target = torch.lerp(z, reserve, _RELAXATION) + dual
             dual = (target - kink).clamp(least, most)
             z, before = target - dual, z
-            if step % 10 == 9:
-                residual = self.weight @ ((reserve - z).square() + (z - before).square())
-                if residual < tolerance**2 * (self.weight @ z.square()):
-                    break
+            if step % 5 == 4 and weight @ ((reserve - z).square() + (z - before).square()) < tolerance**2 * (
+                weight @ z.square()
+            ):
+                break
         return vectors @ w
 
     @cached_property
     def _eigenbasis(self) -> tuple[Tensor, Tensor, Tensor]:
         values, vectors = torch.linalg.eigh(self.x.T @ (self.weight[:, None] * self.x))
         spanned = values > 1e-10 * values[-1]
-        return values[spanned], vectors[:, spanned], self.x @ vectors[:, spanned]
+        return values[spanned], vectors[:, spanned], (vectors[:, spanned].T @ self.x.T).float()
 
 
 def _least_squares_in_ball(values: Tensor, moments: Tensor, norm: float) -> Tensor:

@@ -34,6 +34,18 @@ def build_loss(choice: str | dict[str, Any]) -> Loss:
 
 
 def fit_direct(task: Task, kind: type[DirectModel], **settings: Any) -> Fitted:
+    """A noisy log needs strong weight decay and a clear one weak, so each value given is tried."""
+    decays = kind.Settings.parse(settings, "model").model_dump()["weight_decay"]
+    if not isinstance(decays, tuple):
+        return _fit_direct(task, kind, kind.name, settings)
+    fits = [
+        _fit_direct(task, kind, f"{kind.name}, decay {decay:g}", settings | {"weight_decay": decay})
+        for decay in decays
+    ]
+    return max(fits, key=lambda fitted: task.revenue(fitted.model))
+
+
+def _fit_direct(task: Task, kind: type[DirectModel], name: str, settings: dict[str, Any]) -> Fitted:
     """Revenue is flat far from the bids, so first regress on the top bid, then climb the loss, then rescale."""
     loss, session = build_loss(task.settings.loss), task.session
     is_gradient = name_of(task.settings.solver) == "gradient"
@@ -47,9 +59,7 @@ def fit_direct(task: Task, kind: type[DirectModel], **settings: Any) -> Fitted:
         return task.line_search(model)[1]
 
     if has_warm_start:
-        stage = Stage(
-            f"{kind.name} warm start", _regression(task), searched_revenue, session.trainer.max_epochs
-        )
+        stage = Stage(f"{name} warm start", _regression(task), searched_revenue, session.trainer.max_epochs)
         optimise(model, task.train, stage, session)
         # Kept off zero, where no gradient would be left.
         model.scale *= max(task.line_search(model)[0], 0.3)
@@ -58,7 +68,7 @@ def fit_direct(task: Task, kind: type[DirectModel], **settings: Any) -> Fitted:
         loss.progress = epoch / _SCHEDULE_EPOCHS
 
     stage = Stage(
-        kind.name,
+        name,
         revenue_objective(task, loss),
         searched_revenue if searches else task.revenue,
         session.trainer.max_epochs,

@@ -158,7 +158,7 @@ class Fitting(LightningModule):
     @property
     def _path(self) -> Path | None:
         folder = self.session.checkpoints
-        return folder and folder / f"{self.stage.name.replace(' ', '-')}.safetensors"
+        return folder and folder / f"{self.stage.name}.safetensors"
 
     def _record(self, epoch: Epoch) -> None:
         self._history.append(epoch)

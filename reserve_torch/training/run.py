@@ -146,6 +146,10 @@ def _finish(choice: Choice, known: Log, scored: Log, is_test: bool) -> tuple[Pol
     )
     # Validation figures must come from the model as it was before it learnt from those auctions.
     assessment = assess(policy if is_test else policy_of(choice.fitted.model), scored)
+    if assessment.metrics.get("below_logged_floor") and task.validation.floor is None:
+        completed = task.train.encode(assessment.replay.auctions)
+        revenue = task.mechanism.settle(assessment.replay.reserve, completed).revenue
+        assessment.metrics["revenue_estimate"] = completed.weighted_mean(revenue)
     if "demand" in choice.rivals and not isinstance(policy.model, CurveModel):
         assessment.curves = policy_of(choice.rivals["demand"].model)
     if task.mechanism.personal:

@@ -31,7 +31,12 @@ class Tracker:
 
     def epoch(self, epoch: Epoch) -> None:
         values = {"epoch": epoch.number, "loss": epoch.loss, f"validation_{epoch.metric}": epoch.score}
-        self.values({f"{epoch.stage.replace(' ', '_')}/{name}": value for name, value in values.items()})
+        self.values(
+            {
+                f"{epoch.stage.replace(',', '').replace(' ', '_')}/{name}": value
+                for name, value in values.items()
+            }
+        )
 
     def values(self, values: Mapping[str, Any]) -> None:
         numbers = {name: value for name, value in values.items() if isinstance(value, int | float)}

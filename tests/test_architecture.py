@@ -1,0 +1,43 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import reserve_torch as rt
+
+PACKAGE = Path(rt.__file__).parent
+# Each may import only those before it.
+LAYERS = ["auctions", "losses", "solvers", "data", "models", "gradients", "mechanisms", "simulation", "policy", "live", "evaluation", "export", "training", "cli"]  # fmt: skip
+OWNERS = {"lightning": "training", "optuna": "training", "hydra": "cli", "omegaconf": "cli"}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_go_one_way(layer):
+    files = [*PACKAGE.glob(f"{layer}/*.py"), *PACKAGE.glob(f"{layer}.py")]
+    assert files
+    for path in files:
+        for library, *inside in imports(path):
+            assert OWNERS.get(library, layer) == layer, path
+            if library == "reserve_torch":
+                assert inside[0] not in LAYERS[LAYERS.index(layer) + 1 :], path
+                assert layer != "auctions" or inside[0] == "auctions", path
+
+
+def test_serving_imports_nothing_heavy(log, columns, tmp_path):
+    rt.fit(log, **columns, solver="online").save(tmp_path)
+    script = (
+        "import sys, reserve_torch as rt, reserve_torch.losses;"
+        "rt.load('.').predict({'slot': ['a'], 'size': ['b'], 'score': [1]});"
+        "print([name for name in ('lightning', 'hydra', 'numba', 'matplotlib', 'scipy') if name in sys.modules])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True).strip() == "[]"
