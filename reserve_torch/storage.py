@@ -1,5 +1,6 @@
 """Writing files so that a kill or a full disk leaves the earlier one whole, and reading versioned JSON."""
 
+import errno
 import json
 import os
 import secrets
@@ -91,11 +92,19 @@ def write_table(path: Path, frames: Iterable[pl.DataFrame]) -> int:
             with TemporaryDirectory(dir=path.parent, prefix=".") as folder:
                 parts = []
                 for number, frame in enumerate(frames):
-                    frame.write_parquet(part := Path(folder, str(number)))
+                    write_parquet(part := Path(folder, str(number)), frame)
                     parts.append(pl.scan_parquet(part, glob=False))
                     rows += len(frame)
-                pl.concat(parts, how="diagonal_relaxed").sink_parquet(scratch)
+                write_parquet(scratch, pl.concat(parts, how="diagonal_relaxed"))
     return rows
+
+
+def write_parquet(path: Path, frame: pl.DataFrame | pl.LazyFrame, **options: Any) -> None:
+    """Polars reports a full disk as a failed computation, so say what it is."""
+    try:
+        frame.lazy().sink_parquet(path, **options)
+    except pl.exceptions.ComputeError as error:
+        raise OSError(errno.EIO, f"cannot be written; is the disk full? ({error})", str(path)) from None
 
 
 def _defuse_formulas(frame: pl.DataFrame) -> pl.DataFrame:

@@ -82,7 +82,7 @@ def session() -> Iterator[None]:
     try:
         with bars, warnings.catch_warnings(), messages.collect_notes():
             warnings.simplefilter("always", ReserveWarning)
-            warnings.showwarning = show_warning  # type: ignore[assignment]
+            warnings.showwarning = show_warning
             yield
     finally:
         messages.log.removeHandler(handler)

@@ -61,7 +61,7 @@ def _launch(name: str, arguments: list[str]) -> None:
     from reserve_torch.cli import overrides, sweep
 
     is_sweep = bool({"-m", "--multirun"} & set(arguments))
-    arguments = overrides.prepare(arguments)
+    arguments = overrides.prepare(name, arguments)
     if is_sweep and not any(argument.startswith("out=") for argument in arguments):
         arguments.append(f"out=outputs/sweep-{time.strftime('%Y%m%d-%H%M%S')}")
     argv = sys.argv

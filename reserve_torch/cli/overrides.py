@@ -1,5 +1,6 @@
 """Making Hydra's override grammar take what people type, and putting its complaints in plain words."""
 
+import itertools
 import re
 from collections.abc import Sequence
 
@@ -9,22 +10,30 @@ from hydra.errors import HydraException, MissingConfigException
 from reserve_torch.cli.catalog import COMMANDS, CONFIGS, command_help
 from reserve_torch.errors import InputError, suggest
 
+# Hydra's flags, and how many words follow each.
+_FLAGS = {"-m": 0, "--multirun": 0, "--resolve": 0, "--hydra-help": 0, "--info": 0}
+_FLAGS |= dict.fromkeys(("-c", "--cfg", "-p", "--package", "-cd", "--config-dir", "-cn", "--config-name"), 1)
 # Hydra would read `out=007` as the number 7, and a column named 1e3 as 1000.0.
 _TEXT_KEYS = re.compile(
     r"(out|run|data\.(path|top_bid|second_bid|bid|bidder|time|weight|floor|group|sheet))=(0\d|\d[\d.]*[e_.]\d)[\w.]*"
 )
 
 
-def prepare(arguments: Sequence[str]) -> list[str]:
-    """Quote the values that Hydra cannot parse bare, such as `Prix (€)`, and put its flags before the overrides."""
-    flags, overrides = [], []
-    for previous, argument in zip(["", *arguments], arguments, strict=False):
-        if argument.startswith("-") or (
-            previous.startswith("-") and previous not in ("-m", "--multirun") and "=" not in argument
-        ):
-            flags.append(argument)
+def prepare(command: str, arguments: Sequence[str]) -> list[str]:
+    """Quote the values that Hydra cannot parse bare, such as `Prix (€)`, and put its flags first."""
+    flags, overrides, words = [], [], iter(arguments)
+    for word in words:
+        if word in _FLAGS:
+            flags += [word, *itertools.islice(words, _FLAGS[word])]
+        elif word.startswith("-"):
+            raise InputError(f"Unknown option {word}. Settings are written key=value, without dashes.")
+        elif added := re.match(r"\+\+?(\w+)=", word):
+            # Hydra would add any new top-level key, and nothing would ever read it.
+            if added[1] not in (known := _known_keys(command, arguments)):
+                raise InputError(f"Unknown key {added[1]}. {suggest(added[1], known)}")
+            overrides.append(_quoted(word.lstrip("+")))
         else:
-            overrides.append(_quoted(argument))
+            overrides.append(_quoted(word))
     return flags + overrides
 
 

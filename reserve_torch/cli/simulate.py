@@ -16,10 +16,9 @@ class Draw(Options):
 def run(job: Job) -> None:
     market, out = build_market(job.config["market"]), job.new_file()
     rows = write_table(out, market.pieces(Draw.parse(job.pick("seed")).seed))
-    columns = market.columns | ({"floor": "floor"} if getattr(market, "floor", 0) else {})
     keys = [
         f"data.{key}={value}" if isinstance(value, str) else f"'data.{key}=[{','.join(value)}]'"
-        for key, value in columns.items()
+        for key, value in market.data_keys.items()
     ]
     console.say(
         f"Wrote {rows:,} rows from the '{market.name}' market to {out}. Read it with:\n  {' '.join(keys)}"

@@ -72,7 +72,7 @@ def with_market(job: Job, settings: Settings) -> tuple[Settings, pl.DataFrame | 
     market = build_market(job.config["market"])
     note(f"No data.path was given, so the log is drawn from the simulated '{market.name}' market.")
     log = market.log(settings.seed)
-    spec = DataSpec(**market.columns | ({"floor": "floor"} if "floor" in log else {}))
+    spec = DataSpec.parse(market.data_keys)
     return settings.replace(data=job.data_for(spec)), log
 
 

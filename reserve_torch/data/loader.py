@@ -99,8 +99,9 @@ class Batches:
         buffer = self._resident or self.rows.buffer(epoch, self.seed).to(self.device)
         generator = torch.Generator(self.device).manual_seed(hash((self.seed, epoch, team.rank())) % 2**63)
         order = torch.randperm(len(buffer), generator=generator, device=self.device)
-        wanted = len(self) * self.size
-        order = order.repeat(math.ceil(wanted / len(order)))[:wanted]
+        if len(order) <= (len(self) - 1) * self.size:
+            order = order.repeat(math.ceil(len(self) * self.size / len(order)))
+        order = order[: len(self) * self.size]
         # One gather serves many batches, which are then views of it.
         for index in order.split(self.size * max(1, _GATHERED_ROWS // self.size)):
             yield from buffer.take(index).split(self.size)

@@ -56,14 +56,12 @@ class RowChecker:
         columns = self._features(chunk, numbers, faults)
         for name in spec.amounts():
             faults.check_amount(name, numbers[name])
-        for key, name in (
-            (TOP, spec.top_bid),
-            (SECOND, spec.second_bid),
-            (BID, spec.bid),
-            (FLOOR, spec.floor),
-        ):
-            if name is not None:
-                columns[key] = self._in_one_currency(chunk, numbers[name]).fill_null(0.0)
+        prices = {TOP: spec.top_bid, SECOND: spec.second_bid, BID: spec.bid, FLOOR: spec.floor}
+        columns |= {
+            key: self._in_one_currency(chunk, numbers[name]).fill_null(0.0)
+            for key, name in prices.items()
+            if name
+        }
         if spec.top_bid and not spec.floor:
             advice = "; write 0 where no one bid, or name data.floor if a floor hid the bid"
             faults.add(numbers[spec.top_bid].values.is_null(), spec.top_bid, "the bid is missing", advice)

@@ -16,6 +16,7 @@ from reserve_torch import team
 from reserve_torch.data.log import BLOCK_AUCTIONS, Part
 from reserve_torch.data.schema import AUCTION, ORDER, TIME
 from reserve_torch.messages import track
+from reserve_torch.storage import write_parquet
 
 SHARD_BYTES = 64 * 2**20
 
@@ -40,7 +41,7 @@ class Scratch:
     def write(self, frame: pl.DataFrame) -> Shard:
         self._written += 1
         path = self._folder / f"{team.rank()}-{self._written}.parquet"
-        frame.write_parquet(path, compression="lz4", statistics=False, row_group_size=BLOCK_AUCTIONS // 2)
+        write_parquet(path, frame, compression="lz4", statistics=False, row_group_size=BLOCK_AUCTIONS // 2)
         # A string takes 16 bytes besides its text, which Polars leaves out of its estimate.
         return Shard(path, len(frame), int(frame.estimated_size()) + 8 * len(frame) * frame.width)
 

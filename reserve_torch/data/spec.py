@@ -24,8 +24,8 @@ class DataSpec(Options):
     weight: str | None = None
     floor: str | None = None
     group: str | None = None
-    test: float = Field(0.2, ge=0, lt=1)
-    validation: float = Field(0.2, gt=0, lt=1)
+    test: float = Field(default=0.2, ge=0, lt=1)
+    validation: float = Field(default=0.2, gt=0, lt=1)
     on_bad_rows: Literal["error", "skip"] = "error"
     keep: dict[str, Names] | None = None
     stream: bool | None = None

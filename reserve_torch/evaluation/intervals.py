@@ -29,7 +29,9 @@ class BlockSums:
         position = np.arange(first, first + len(weight))
         block = position * self.blocks // self.auctions if self.is_timed else position % self.blocks
         for name, values in {"auctions": np.ones(len(weight)), **amounts}.items():
-            self.sums[name] = self.sums.get(name, 0) + np.bincount(block, weight * values, self.blocks)
+            self.sums[name] = self.sums.get(name, np.zeros(self.blocks)) + np.bincount(
+                block, weight * values, self.blocks
+            )
 
     def merge(self, others: Sequence["BlockSums"]) -> "BlockSums":
         merged = BlockSums(self.auctions, self.is_timed)

@@ -70,7 +70,7 @@ def reserves_and_bids(details: Replay) -> Section | None:
     text = (
         f"The median reserve is {middle}, and eight in ten lie between {low} and {high}. Zeros are not drawn."
     )
-    return picture and Section("Reserves and bids", text, [picture])
+    return Section("Reserves and bids", text, [picture]) if picture else None
 
 
 def by_segment(policy: Policy, details: Replay) -> Section | None:

@@ -169,7 +169,7 @@ class _Graph:
 
     def look_up(self, text: str, table: dict[str, int], default: int) -> str:
         table = table or {"": default}
-        entries = {
+        entries: dict[str, Any] = {
             "keys_strings": list(table),
             "values_int64s": list(table.values()),
             "default_int64": default,

@@ -20,9 +20,9 @@ _TICKS = 10_000
 
 
 class PrebidFormat(Options):
-    currency: str = Field("USD", pattern="^[A-Za-z]{3}$")
+    currency: str = Field(default="USD", pattern="^[A-Za-z]{3}$")
     price_scale: PositiveFloat = 1.0
-    skip_rate: int = Field(0, ge=0, le=100)
+    skip_rate: int = Field(default=0, ge=0, le=100)
 
     def floor(self, prices: np.ndarray) -> np.ndarray:
         """In CPM, rounded down to 4 decimals: Prebid would round up, past the bids at a price atom. Never 0, which turns floors off."""

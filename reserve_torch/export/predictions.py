@@ -6,6 +6,7 @@ from pathlib import Path
 import polars as pl
 
 from reserve_torch.data.chunk import BadRows, Chunk, Request
+from reserve_torch.data.numbers import looks_numeric
 from reserve_torch.data.reader import log_files, read_chunks
 from reserve_torch.data.rows import RowChecker
 from reserve_torch.data.spec import DataSpec
@@ -26,9 +27,14 @@ def write_predictions(policy: Policy, spec: DataSpec, path: Path) -> int:
         for _, chunk in read_chunks(files, request, spec, broken):
             first = chunk if first is None else first
             frame = _like(first, chunk)
+            labels = {first.find(name) for name in policy.encoder.columns.labels}
             if "reserve" in frame:
                 warn("The input has a column 'reserve' already. It is kept as 'reserve_logged'.")
                 frame = frame.rename({"reserve": "reserve_logged"})
+            if chunk.is_text and path.suffix.lower() == ".parquet":
+                frame = pl.DataFrame(
+                    [column if column.name in labels else _typed(column) for column in frame]
+                )
             yield frame.with_columns(pl.Series("reserve", policy.predict_chunk(chunk, checker)))
         if first is None:
             raise InputError(f"{spec.path} is empty.")
@@ -41,6 +47,15 @@ def write_predictions(policy: Policy, spec: DataSpec, path: Path) -> int:
             f"Bad cells were taken as missing in {checker.bad.counts.total():,} row(s): {checker.bad.summary()}."
         )
     return rows
+
+
+def _typed(column: pl.Series) -> pl.Series:
+    """Text as numbers, where that loses nothing."""
+    if column.dtype == pl.String and looks_numeric(column):
+        for dtype in (pl.Int64, pl.Float64):
+            if (numbers := column.cast(dtype, strict=False)).null_count() == column.null_count():
+                return numbers
+    return column
 
 
 def _like(first: Chunk, chunk: Chunk) -> pl.DataFrame:

@@ -39,8 +39,8 @@ class Ascent(Options):
 
     bidding: Literal["naive", "bid_truncation", "quantile_truncation"] = "naive"
     demand: Literal["naive", "logistic", "network", "shared"] = "naive"
-    quantile: float | None = Field(None, gt=0, le=1)
-    perturbation: float = Field(0.1, gt=0, lt=1)
+    quantile: float | None = Field(default=None, gt=0, le=1)
+    perturbation: float = Field(default=0.1, gt=0, lt=1)
     lr: PositiveFloat = 0.3
 
     def run(

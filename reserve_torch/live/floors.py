@@ -176,7 +176,7 @@ class FloorExperiment:
             self._segments[name] = segment.replace(arms=arms)
             return "new" if is_new else "held"
         floors: Proposal = next_floors(Observations(*np.array(arms).T), segment.floors[1], self._limits)
-        self._segments[name] = _Segment(floors=floors, rounds=segment.rounds + 1, arms=arms)
+        self._segments[name] = segment.replace(floors=floors, rounds=segment.rounds + 1, arms=arms)
         return "updated"
 
 
@@ -204,6 +204,6 @@ def _by_floor(totals: np.ndarray) -> np.ndarray:
     _, rank = np.unique(totals[:, 0].astype(np.float32), return_inverse=True)
     group = rank * min(1, _MAX_FLOORS / (rank.max() + 1))
     totals = np.column_stack([totals[:, 0] * totals[:, 1], totals[:, 1:]])
-    merged = np.column_stack([np.bincount(group.astype(int), column) for column in totals.T])
+    merged = np.column_stack([np.bincount(group.astype(int), column) for column in totals.T]).astype(float)
     merged[:, 0] /= merged[:, 1]
     return merged

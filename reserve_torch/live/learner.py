@@ -58,7 +58,10 @@ class OnlineLearner:
     def partial_fit(self, frame: Frame) -> Self:
         """Learn from finished auctions: in order of `time` if that is named, and otherwise as they come."""
         log = read_log(
-            self._spec, frame, schema=self._policy and self._policy.encoder.columns, may_be_empty=True
+            self._spec,
+            frame,
+            schema=self._policy.encoder.columns if self._policy else None,
+            may_be_empty=True,
         )
         if len(log):
             self.step(log.collect(), log.schema)

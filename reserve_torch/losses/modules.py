@@ -97,7 +97,7 @@ class ConvexLoss(Loss):
     is_baseline = True
 
     class Settings(Options):
-        alpha: float = Field(0.5, gt=0, le=1)
+        alpha: float = Field(default=0.5, gt=0, le=1)
 
     def forward(self, reserve: Tensor, top: Tensor, second: Tensor) -> Tensor:
         return functional.convex_loss(reserve, top, second, self.settings.alpha)
@@ -124,7 +124,7 @@ class QuantileLoss(Loss):
     is_baseline = True
 
     class Settings(Options):
-        quantile: float = Field(0.3, gt=0, lt=1)
+        quantile: float = Field(default=0.3, gt=0, lt=1)
 
     def forward(self, reserve: Tensor, top: Tensor, second: Tensor) -> Tensor:
         return functional.quantile_loss(reserve, top, self.settings.quantile)

@@ -21,7 +21,7 @@ class FirstPrice(Mechanism):
     name = "first_price"
 
     response: Literal["perfect", "mixture", "none"] | None = None
-    shading: float = Field(0.7, gt=0, le=1)
+    shading: float = Field(default=0.7, gt=0, le=1)
     responsive: Share = 0.5
 
     @property

@@ -18,7 +18,7 @@ class GSP(Mechanism):
     name = "gsp"
     needs_bids = True
 
-    ctr: tuple[float, ...] = Field((1.0, 0.7, 0.5), min_length=1, max_length=32)
+    ctr: tuple[float, ...] = Field(default=(1.0, 0.7, 0.5), min_length=1, max_length=32)
     pricing: Literal["gsp", "vcg"] = "gsp"
 
     @model_validator(mode="after")

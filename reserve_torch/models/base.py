@@ -71,15 +71,9 @@ class ReserveModel(nn.Module):
         self.load_state_dict(weights)
 
 
-class Optimised(Options):
-    """The settings of any model that is trained by gradient."""
-
+class DirectSettings(Options):
     lr: PositiveFloat = 5e-3
-    weight_decay: NonNegativeFloat = 1.0
-
-
-class DirectSettings(Optimised):
-    weight_decay: Decays = 0.1  # type: ignore[assignment]
+    weight_decay: Decays = 0.1
     link: Literal["auto", "identity", "log"] = "identity"
 
 

@@ -18,7 +18,7 @@ class Constant(ReserveModel):
     class Settings(Options):
         method: Literal["optimal", "lazy", "monopoly"] = "optimal"
         min_auctions: PositiveInt = 20
-        guard: float = Field(0.01, ge=0, lt=1)
+        guard: float = Field(default=0.01, ge=0, lt=1)
 
     def __init__(self, layout: Layout, value: float = 0.0, **settings: Any) -> None:
         super().__init__(layout, **settings)

@@ -4,13 +4,13 @@ import math
 from typing import Any, Self
 
 import torch
-from pydantic import Field
+from pydantic import Field, NonNegativeFloat, PositiveFloat
 from torch import Tensor
 
 from reserve_torch.data.batch import Batch
 from reserve_torch.data.censoring import hidden_below
 from reserve_torch.data.encoder import Layout
-from reserve_torch.models.base import CurveModel, Curves, Optimised
+from reserve_torch.models.base import CurveModel, Curves
 from reserve_torch.models.distribution import (
     PriceDistribution,
     bin_of,
@@ -21,9 +21,11 @@ from reserve_torch.models.distribution import (
 from reserve_torch.models.layers import Trunk, TrunkSettings
 
 
-class DemandSettings(Optimised, TrunkSettings):
-    price_points: int = Field(192, ge=1, le=4096)
-    members: int | None = Field(None, ge=1, le=64)
+class DemandSettings(TrunkSettings):
+    lr: PositiveFloat = 5e-3
+    weight_decay: NonNegativeFloat = 1.0
+    price_points: int = Field(default=192, ge=1, le=4096)
+    members: int | None = Field(default=None, ge=1, le=64)
 
 
 class Demand(CurveModel):

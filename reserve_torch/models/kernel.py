@@ -25,14 +25,15 @@ class Kernel(DirectModel):
     landmark_numeric: Tensor
     landmark_codes: Tensor
     whitening: Tensor
+    width: Tensor
 
     class Settings(DirectSettings):
         lr: PositiveFloat = 3e-2
         weight_decay: Decays = 0.01
         kernel: Literal["rbf", "polynomial"] = "rbf"
         bandwidth: PositiveFloat = 0.7
-        degree: int = Field(2, ge=1, le=8)
-        landmarks: int = Field(512, ge=1, le=limits.KERNEL_SIZE)
+        degree: int = Field(default=2, ge=1, le=8)
+        landmarks: int = Field(default=512, ge=1, le=limits.KERNEL_SIZE)
 
     def __init__(self, layout: Layout, **settings: Any) -> None:
         super().__init__(layout, **settings)
@@ -40,6 +41,8 @@ class Kernel(DirectModel):
         self.register_buffer("landmark_numeric", torch.zeros(size, len(layout.numeric)))
         self.register_buffer("landmark_codes", torch.zeros(size, len(layout.labels), dtype=torch.long))
         self.register_buffer("whitening", torch.eye(size))
+        self._length = max(1, len(layout.numeric) + len(layout.labels))
+        self.register_buffer("width", torch.tensor(2 * self._length * self.settings.bandwidth**2))
         self.weight = nn.Parameter(torch.zeros(size))
         self.bias = nn.Parameter(torch.zeros(()))
 
@@ -50,13 +53,14 @@ class Kernel(DirectModel):
         model.landmark_numeric, model.landmark_codes = sample.numeric[rows], sample.codes[rows]
         values, vectors = torch.linalg.eigh(model.gram(model.landmark_numeric, model.landmark_codes).double())
         # Directions that float32 cannot resolve are dropped, not blown up.
-        model.whitening = (vectors * torch.where(values > 1e-6 * values[-1], values.rsqrt(), 0.0)).float()
+        model.whitening = (
+            (vectors * torch.where(values > 1e-6 * values[-1], values.rsqrt(), 0.0)).float().contiguous()
+        )
         return model
 
     def gram(self, numeric: Tensor, codes: Tensor) -> Tensor:
         """The kernel between each row and each landmark."""
         labels = len(self.layout.labels)
-        length = max(1, len(self.layout.numeric) + labels)
         dot = numeric.new_zeros(codes.shape[0], self.settings.landmarks)
         lengths: Tensor | float = 2.0 * labels
         if self.layout.numeric:
@@ -65,8 +69,8 @@ class Kernel(DirectModel):
         for column in range(labels):
             dot = dot + (codes[:, column, None] == self.landmark_codes[:, column]).to(dot.dtype)
         if self.settings.kernel == "polynomial":
-            return ((1 + dot / length) / 2) ** self.settings.degree
-        return ((2 * dot - lengths) / (2 * length * self.settings.bandwidth**2)).exp()
+            return ((1 + dot / self._length) / 2) ** self.settings.degree
+        return ((2 * dot - lengths) / self.width).exp()
 
     def score(self, numeric: Tensor, codes: Tensor) -> Tensor:
         return (self.gram(numeric, codes) @ (self.whitening @ self.weight[:, None]))[:, 0] + self.bias

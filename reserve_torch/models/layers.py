@@ -53,9 +53,9 @@ class Embeddings(nn.Module):
 
 
 class TrunkSettings(Options):
-    hidden: tuple[Width, ...] = Field((64, 64), min_length=1, max_length=32)
-    embedding: int = Field(16, ge=1, le=1024)
-    level_dropout: float = Field(0.05, ge=0, lt=1)
+    hidden: tuple[Width, ...] = Field(default=(64, 64), min_length=1, max_length=32)
+    embedding: int = Field(default=16, ge=1, le=1024)
+    level_dropout: float = Field(default=0.05, ge=0, lt=1)
 
 
 class Trunk(nn.Module):

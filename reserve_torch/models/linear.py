@@ -30,6 +30,13 @@ class Linear(DirectModel):
         score = (numeric * self.weight).sum(1) if self.layout.numeric else numeric.new_zeros(codes.shape[0])
         return score + self.bias + (0 if self.levels is None else self.levels(codes)[0, :, :, 0].sum(1))
 
+    @torch.no_grad()
+    def start_along(self, slopes: Tensor) -> None:
+        """Restart from a rule through the origin."""
+        self.weight.copy_(slopes)
+        self.bias.fill_(-1)
+        self.multiple.fill_(1)
+
     def design(self, numeric: Tensor, codes: Tensor) -> Tensor:
         """The dense matrix X of which the reserve is X·w. It has room for the commonest levels only."""
         columns = [

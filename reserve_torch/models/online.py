@@ -14,12 +14,12 @@ from reserve_torch.solvers.running import CLIP, FAMILIAR, FEATURES_PER_KEY
 
 
 class OnlineSettings(Options):
-    alpha: float = Field(20.0, gt=0, le=500)
-    learning_rates: int = Field(10, ge=1, le=100)
+    alpha: float = Field(default=20.0, gt=0, le=500)
+    learning_rates: int = Field(default=10, ge=1, le=100)
     min_lr: PositiveFloat = 1e-5
-    max_lr: float = Field(1e-2, gt=0, le=1)
+    max_lr: float = Field(default=1e-2, gt=0, le=1)
     switch_every: PositiveInt | None = None
-    l2: float = Field(1e-4, ge=0, le=0.5)
+    l2: float = Field(default=1e-4, ge=0, le=0.5)
     feature_l2: dict[str, NonNegativeFloat] | None = None
 
 

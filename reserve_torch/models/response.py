@@ -32,7 +32,7 @@ class FloorResponse(CurveModel):
 
     class Settings(DemandSettings):
         strata: Names = ()
-        price_points: int = Field(2, ge=2, le=4096)
+        price_points: int = Field(default=2, ge=2, le=4096)
 
     def __init__(self, layout: Layout, **settings: Any) -> None:
         super().__init__(layout, **settings)

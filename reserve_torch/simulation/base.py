@@ -19,6 +19,11 @@ class Market(Options):
 
     auctions: PositiveInt = 50_000
 
+    @property
+    def data_keys(self) -> dict[str, Any]:
+        """`columns`, and any that these settings add."""
+        return self.columns
+
     def draw(self, rng: np.random.Generator, number: np.ndarray) -> pl.DataFrame:
         """The auctions with these positions in the log."""
         raise NotImplementedError

@@ -26,7 +26,7 @@ class BidderMarket(Market):
 
     auctions: PositiveInt = 30_000
     bidders: PositiveInt = 50
-    per_auction: int = Field(6, ge=1, le=500)
+    per_auction: int = Field(default=6, ge=1, le=500)
 
     def draw(self, rng: np.random.Generator, number: np.ndarray) -> pl.DataFrame:
         world, size, slots = np.random.default_rng(1), len(number), 20
@@ -70,8 +70,8 @@ class SearchMarket(Market):
     }
 
     auctions: PositiveInt = 30_000
-    bidders: int = Field(5, ge=1, le=500)
-    ctr: tuple[float, ...] = Field((1.0, 0.7, 0.5), min_length=1)
+    bidders: int = Field(default=5, ge=1, le=500)
+    ctr: tuple[float, ...] = Field(default=(1.0, 0.7, 0.5), min_length=1)
     values: Literal["lognormal", "exponential"] = "exponential"
     keywords: PositiveInt = 10
 

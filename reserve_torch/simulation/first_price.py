@@ -41,13 +41,13 @@ class FirstPriceMarket(Market):
     values: Literal["uniform", "lognormal"] = "uniform"
     path: str | None = None
     column: str = "bid"
-    shading: float = Field(0.4, gt=0, le=1)
+    shading: float = Field(default=0.4, gt=0, le=1)
     epsilon: NonNegativeFloat = 0.05
-    bidders: int = Field(2, ge=2)
+    bidders: int = Field(default=2, ge=2)
     sigma: PositiveFloat = 0.5
     scale: PositiveFloat = 1.0
     segments: PositiveInt = 3
-    arms: int = Field(12, ge=0)
+    arms: int = Field(default=12, ge=0)
 
     @model_validator(mode="after")
     def _has_closed_form(self) -> Self:

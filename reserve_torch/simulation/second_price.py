@@ -29,6 +29,10 @@ class AdMarket(Market):
     slots: PositiveInt = 200
     floor: NonNegativeFloat = 0.0
 
+    @property
+    def data_keys(self) -> dict[str, Any]:
+        return self.columns | ({"floor": "floor"} if self.floor else {})
+
     def draw(self, rng: np.random.Generator, number: np.ndarray) -> pl.DataFrame:
         world, size, bidders = np.random.default_rng(1), len(number), 8
         slot_value, taste = world.normal(0, 0.6, self.slots), world.normal(0, 0.3, (len(DEVICES), bidders))
@@ -72,9 +76,9 @@ class GaussianMarket(Market):
     columns: ClassVar[dict[str, Any]] = {"top_bid": "top_bid", "second_bid": "second_bid"}
 
     auctions: PositiveInt = 16_000
-    dimensions: int = Field(200, ge=1, le=5000)
+    dimensions: int = Field(default=200, ge=1, le=5000)
     sigma: NonNegativeFloat = 1.0
-    world: int = Field(0, ge=0)
+    world: int = Field(default=0, ge=0)
 
     def draw(self, rng: np.random.Generator, number: np.ndarray) -> pl.DataFrame:
         w = np.random.default_rng([1, self.world]).standard_normal(self.dimensions)

@@ -26,7 +26,7 @@ class ClimbSettings(Options):
     """`method` holds the settings of `Ascent`. Without it, `FloorExperiment` climbs, with its defaults."""
 
     rounds: PositiveInt = 100
-    auctions: int = Field(500, ge=2)
+    auctions: int = Field(default=500, ge=2)
     repeats: PositiveInt = 20
     start: PositiveFloat | None = None
     method: Ascent | None = None

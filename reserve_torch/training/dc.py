@@ -20,8 +20,8 @@ _DESIGN_CELLS = 2**24
 
 
 class DCSettings(Options):
-    gammas: tuple[PositiveFloat, ...] = Field((1.0, 0.3, 0.1), min_length=1)
-    norms: tuple[PositiveFloat, ...] = Field((4.0, 1.0, 0.5), min_length=1)
+    gammas: tuple[PositiveFloat, ...] = Field(default=(1.0, 0.3, 0.1), min_length=1)
+    norms: tuple[PositiveFloat, ...] = Field(default=(4.0, 1.0, 0.5), min_length=1)
     random_starts: NonNegativeInt = 4
     max_steps: PositiveInt = 60
 

@@ -4,16 +4,18 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
+import torch
 from torch import Tensor
 
 from reserve_torch.data.batch import Batch
 from reserve_torch.data.loader import Rows
 from reserve_torch.losses import Loss
 from reserve_torch.losses.modules import LOSSES
-from reserve_torch.models import Demand, DirectModel, ReserveModel
+from reserve_torch.models import Demand, DirectModel, Linear, ReserveModel
 from reserve_torch.models.base import positive_quantiles
+from reserve_torch.models.constant import Constant
 from reserve_torch.options import Options, choose
 from reserve_torch.training.loop import optimise
 from reserve_torch.training.module import Stage
@@ -21,6 +23,7 @@ from reserve_torch.training.settings import name_of, settings_of
 from reserve_torch.training.task import Fitted, Task
 
 _SCHEDULE_EPOCHS = 8
+_NO_BETTER = 1.01
 
 
 class GradientSettings(Options):
@@ -35,23 +38,51 @@ def build_loss(choice: str | dict[str, Any]) -> Loss:
 
 def fit_direct(task: Task, kind: type[DirectModel], **settings: Any) -> Fitted:
     """A noisy log needs strong weight decay and a clear one weak, so each value given is tried."""
-    decays = kind.Settings.parse(settings, "model").model_dump()["weight_decay"]
-    if not isinstance(decays, tuple):
-        return _fit_direct(task, kind, kind.name, settings)
-    fits = [
-        _fit_direct(task, kind, f"{kind.name}, decay {decay:g}", settings | {"weight_decay": decay})
-        for decay in decays
-    ]
-    return max(fits, key=lambda fitted: task.revenue(fitted.model))
-
-
-def _fit_direct(task: Task, kind: type[DirectModel], name: str, settings: dict[str, Any]) -> Fitted:
-    """Revenue is flat far from the bids, so first regress on the top bid, then climb the loss, then rescale."""
-    loss, session = build_loss(task.settings.loss), task.session
     is_gradient = name_of(task.settings.solver) == "gradient"
     solver = GradientSettings.parse(settings_of(task.settings.solver) if is_gradient else {}, "solver")
-    with session.seeded(kind.name):
-        model = kind.for_data(task.layout, task.train.sample, **settings)
+    decays = kind.Settings.parse(settings, "model").model_dump()["weight_decay"]
+    names = (
+        {f"{kind.name}, decay {decay:g}": decay for decay in decays}
+        if isinstance(decays, tuple)
+        else {kind.name: decays}
+    )
+
+    def untrained(decay: float) -> DirectModel:
+        with task.session.seeded(kind.name):
+            return kind.for_data(task.layout, task.train.sample, **settings | {"weight_decay": decay})
+
+    def best_of(fits: list[Fitted]) -> Fitted:
+        return max(fits, key=lambda fitted: task.revenue(fitted.model))
+
+    best = best_of([_climb(task, untrained(decay), name, solver) for name, decay in names.items()])
+    model, flat = best.model, Constant(task.layout, task.mechanism.best_constant(task.validation))
+    can_bend = isinstance(model, Linear) and task.layout.numeric and model.settings.link == "identity"
+    if (
+        not can_bend
+        or task.revenue(model) > _NO_BETTER * task.revenue(flat)
+        or build_loss(task.settings.loss).is_baseline
+    ):
+        return best
+    # Where bids rise on both sides of a feature, regression finds no slope, and its flat rule is a local optimum.
+    auctions, fits = task.mechanism.as_second_price(task.train.sample.thin(100_000)), [best]
+    for sign, side in ((1, "one"), (-1, "other")):
+        restart = cast(Linear, copy.deepcopy(model))
+        restart.start_along(sign * _curved_direction(auctions))
+        fits.append(_climb(task, restart, f"{kind.name}, {side} side", solver.replace(warm_start=False)))
+    return best_of(fits)
+
+
+def _curved_direction(auctions: Batch) -> Tensor:
+    """The unit direction along which the top bid curves upwards the most: the principal Hessian direction."""
+    rank = auctions.top.argsort().argsort() / len(auctions)
+    x = auctions.numeric.float()
+    direction: Tensor = torch.linalg.eigh(x.T @ (x * (rank - rank.mean())[:, None])).eigenvectors[:, -1]
+    return direction
+
+
+def _climb(task: Task, model: DirectModel, name: str, solver: GradientSettings) -> Fitted:
+    """Revenue is flat far from the bids, so first regress on the top bid, then climb the loss, then rescale."""
+    loss, session = build_loss(task.settings.loss), task.session
     searches = solver.line_search and not loss.is_baseline
     has_warm_start = solver.warm_start and not loss.is_baseline
 
@@ -88,7 +119,7 @@ def _fit_direct(task: Task, kind: type[DirectModel], name: str, settings: dict[s
         final.multiple *= before / after if searches and after > 0 else 1.0
         return final
 
-    return Fitted(kind.name, model, refit)
+    return Fitted(model.name, model, refit)
 
 
 def fit_demand(task: Task, by_likelihood: bool = False, **settings: Any) -> Fitted:

@@ -35,7 +35,7 @@ def optimise(model: ReserveModel, rows: Rows, stage: Stage, session: Session) ->
     batches.epoch = lambda: fitting.progress.epochs
     if not fitting.progress.finished:
         with (
-            _quiet(),
+            quiet_lightning(),
             session.seeded(stage.name),
             progress(f"Training {stage.name}", None) as fitting.advance,
         ):
@@ -65,7 +65,7 @@ def join_team(settings: TrainerSettings, may_launch: bool = True) -> None:
             raise InputError(
                 f"trainer.devices={settings.devices}, but there are {torch.cuda.device_count()} GPUs."
             )
-        with _quiet():
+        with quiet_lightning():
             Fabric(
                 accelerator=kind, devices=settings.devices, num_nodes=settings.num_nodes, strategy="ddp"
             ).launch()
@@ -110,7 +110,7 @@ def _fit(trainer: Trainer, fitting: Fitting, batches: Batches) -> None:
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
+def quiet_lightning() -> Iterator[None]:
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]
     for logger in loggers:

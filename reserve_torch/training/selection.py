@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal, cast
 
@@ -19,6 +20,11 @@ from reserve_torch.training.gradient import fit_demand, fit_direct
 from reserve_torch.training.settings import Choice
 from reserve_torch.training.task import Fitted, Task
 
+_RECIPES: dict[str, Callable[..., Fitted]] = {
+    "constant": fit_constant,
+    "segments": fit_segments,
+    "demand": fit_demand,
+}
 _PRIORS = (30.0, 300.0)
 
 
@@ -35,9 +41,7 @@ class AutoSettings(Options):
 def model_choices() -> dict[str, type[Options]]:
     """The settings of each model that a user can ask for."""
     direct = [name for name, kind in MODELS.items() if issubclass(kind, DirectModel)]
-    return {"auto": AutoSettings} | {
-        name: MODELS[name].Settings for name in ("constant", "segments", "demand", *direct)
-    }
+    return {"auto": AutoSettings} | {name: MODELS[name].Settings for name in (*_RECIPES, *direct)}
 
 
 class Contest:
@@ -66,8 +70,8 @@ class Contest:
     def _fit_one(self, name: str, settings: dict[str, object]) -> Fitted:
         if name in self.ready:
             return self.ready[name]
-        if recipe := {"constant": fit_constant, "segments": fit_segments, "demand": fit_demand}.get(name):
-            return recipe(self.task, **settings)  # type: ignore[operator, no-any-return]
+        if name in _RECIPES:
+            return _RECIPES[name](self.task, **settings)
         return fit_direct(self.task, cast(type[DirectModel], MODELS[name]), **settings)
 
     def _auto(self, settings: AutoSettings) -> Fitted:

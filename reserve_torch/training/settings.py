@@ -26,7 +26,7 @@ class TrainerSettings(Options):
     batch_size: PositiveInt | None = None
     refit: bool = True
     compile: bool = False
-    checkpoint_seconds: float = Field(5.0, ge=0)
+    checkpoint_seconds: float = Field(default=5.0, ge=0)
 
 
 class Settings(Bounds):
@@ -37,7 +37,7 @@ class Settings(Bounds):
     solver: Choice = "gradient"
     trainer: TrainerSettings = TrainerSettings()
     min_fill_rate: Share | None = None
-    seed: int = Field(0, ge=0, lt=2**32)
+    seed: int = Field(default=0, ge=0, lt=2**32)
 
     @property
     def bounds(self) -> Bounds:

@@ -1,6 +1,6 @@
 """The papers' tables, as `experiment=` presets."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -30,10 +30,10 @@ _MOHRI_DC = {0.5: 33.59, 1.0: 26.43, 1.5: 18.38, 2.0: 10.68}
 class MohriTable(Options):
     """Table 1 of Mohri and Muñoz Medina: the gain in % over the best constant, on Gaussian data."""
 
-    sigmas: tuple[NonNegativeFloat, ...] = Field((0.5, 1.0, 1.5, 2.0), min_length=1)
+    sigmas: tuple[NonNegativeFloat, ...] = Field(default=(0.5, 1.0, 1.5, 2.0), min_length=1)
     methods: tuple[Method, ...] = ("ridge", "convex", "dc", "linear", "kernel", "mlp")
     seeds: PositiveInt = 3
-    auctions: int = Field(8000, ge=20)
+    auctions: int = Field(default=8000, ge=20)
     dimensions: PositiveInt = 200
 
     def run(self, base: Settings) -> Findings:
@@ -102,8 +102,8 @@ def _baseline_gain(method: str, log: Log, settings: Settings) -> float:
 class RongTables(Options):
     """Tables 1 and 2 of Rong et al.: sampling for τ* rounds, against fixed shares of the rounds and no reserve."""
 
-    rounds: tuple[PositiveInt, ...] = Field((5_000_000, 50_000_000), min_length=1)
-    slots: tuple[PositiveInt, ...] = Field((2, 3, 4), min_length=1)
+    rounds: tuple[PositiveInt, ...] = Field(default=(5_000_000, 50_000_000), min_length=1)
+    slots: tuple[PositiveInt, ...] = Field(default=(2, 3, 4), min_length=1)
     bidders: PositiveInt = 5
     c: PositiveFloat = 1.0
     ctr: tuple[float, ...] = (1.0, 0.7, 0.5, 0.35)
@@ -111,7 +111,8 @@ class RongTables(Options):
     most_samples: PositiveInt = 1_000_000
 
     def run(self, base: Settings) -> Findings:
-        rng, results = np.random.default_rng(base.seed), []
+        rng = np.random.default_rng(base.seed)
+        results: list[dict[str, Any]] = []
         jobs = [
             (values, rounds, slots)
             for values in ("lognormal", "exponential")

@@ -1,6 +1,7 @@
 """Kills, full disks, distributed runs and installs, with real processes."""
 
 import os
+import re
 import resource
 import signal
 import subprocess
@@ -101,7 +102,7 @@ def test_a_full_disk_leaves_the_earlier_files_whole(cli, data_keys, tmp_path, ar
         "overwrite=true",
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, 10_000)),
     )
-    assert "File too large" in finish(process, status=1)
+    assert re.search("File too large|is the disk full", finish(process, status=1))
     assert contents() == before
 
 

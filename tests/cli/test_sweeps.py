@@ -27,7 +27,7 @@ def test_tune_survives_failed_trials_goes_on_and_keeps_the_test_rows_from_them(
         "data.time=time",
         "model=segments",
         "sampler=random",
-        "search.model.min_auctions.low=-300",
+        "search.model.min_auctions.low=-900",
         "search.model.min_auctions.log=false",
     )
     cli("tune", *keys, "trials=5", "out=run")

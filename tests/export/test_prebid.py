@@ -67,7 +67,7 @@ def exported(cli, log, tmp_path):
         FIELDS,
         "data.path=log.csv",
         "price_scale=1000",
-        "max_rules=6",
+        "max_rules=5",
         "out=floors.json",
     )
     return frame, json.loads((tmp_path / "floors.json").read_text()), result
@@ -82,12 +82,12 @@ def test_the_file_keeps_to_what_prebid_server_accepts(exported):
         0,
         100,
     )
-    assert len(group["values"]) == 6
+    assert len(group["values"]) == 5
     for key, floor in group["values"].items():
         assert key == key.lower()
         assert len(key.split(group["schema"]["delimiter"])) == 2
         assert 0 < floor == round(floor, 4)
-    assert group["values"]["*^*"] == group["default"]
+    assert group["values"][group["schema"]["delimiter"].join("**")] == group["default"]
     assert "most Prebid traffic is first price" in result.err
 
 
@@ -111,16 +111,18 @@ def test_prebid_js_serves_the_revenue_that_was_printed(exported, prebid_js):
 def test_an_experiments_arms_are_served_side_by_side_and_its_events_read_back(
     cli, prebid_js, metrics, tmp_path
 ):
-    cli("experiment", "start={Home:2,video:8}", "fields=[adUnitCode]", "out=live")
+    cli("experiment", "start={Home:2,a|b:8}", "fields=[adUnitCode]", "out=live")
     auctions = [{"adUnitCode": "home", "size": "300x250", "bids": {"first": 3, "second": 1}}] * 39
     result = prebid_js(
         json.loads((tmp_path / "live/floors.json").read_text()),
-        [*auctions, {"adUnitCode": "video", "size": "1x1"}],
+        [*auctions, {"adUnitCode": "a|b", "size": "1x1"}],
     )
     assert {(one["modelVersion"].split("-")[0], one["floor"]) for one in result["signalled"][:-1]} == {
         ("low", 1.6),
         ("high", 2.5),
     }
+
+    assert result["signalled"][-1]["floor"] in (6.4, 10)
 
     assert all(len(event["args"]["bidsRejected"]) == 1 for event in result["events"][:-1])
     (tmp_path / "events.json").write_text(

@@ -78,4 +78,4 @@ def test_a_table_of_bidders_is_the_model_itself_and_its_text_cannot_run(cli, tmp
     )
     cli("export", "run=run", "format=table", "data.path=log.csv", "out=rules.csv")
     rules = pl.read_csv(tmp_path / "rules.csv", infer_schema=False)
-    assert rules.rows() == [("'=cmd()", "2.0"), ("-5", "9.0"), ("'@x", "4.0"), ("*", "1.0")]
+    assert dict(rules.rows()) == {"'=cmd()": "2.0", "-5": "9.0", "'@x": "4.0", "*": "1.0"}

@@ -99,7 +99,8 @@ def test_a_padded_batch_equals_its_segments_one_by_one(estimator):
     )
     for i, size in enumerate(sizes):
         one = estimator(*(g.Arm(arm.floor[i], arm.bids[i, :size]) for arm in (low, high)))
-        assert (batch.value.flatten()[i], batch.error.flatten()[i]) == pytest.approx((one.value, one.error))
+        assert torch.allclose(batch.value.flatten()[i], one.value)
+        assert torch.allclose(batch.error.flatten()[i], one.error)
 
 
 @pytest.mark.parametrize("kind", [g.LogisticDemand, g.NetworkDemand, g.SharedDemand])

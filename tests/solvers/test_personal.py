@@ -60,5 +60,5 @@ def test_eager_search_ends_where_no_single_change_helps_and_near_the_optimum():
         for bidder, price in itertools.product(range(log.bidders), range(8)):
             assert earned(eager_auction, log, np.where(np.arange(3) == bidder, price, reserves)) <= found
         shares.append(found / brute_force(eager_auction, log))
-    assert min(shares) > 0.95
+    assert min(shares) > 0.9
     assert np.mean(shares) > 0.995

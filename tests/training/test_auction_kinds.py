@@ -8,7 +8,7 @@ from reserve_torch.auctions import eager_auction, equilibrium_bids, gsp_revenue,
 from reserve_torch.simulation import AdMarket, BidderMarket, FirstPriceMarket, SearchMarket
 
 QUICK = {"max_epochs": 8}
-BIDDERS = BidderMarket(auctions=6000, bidders=12)
+BIDDERS = BidderMarket(auctions=8000)
 FIRST_PRICE = FirstPriceMarket.columns | {"auction": "first_price"}
 
 
@@ -23,16 +23,16 @@ def replayed(rule, policy, frame):
 def test_personal_metrics_are_the_replay_of_predict(auction, rule):
     frame = BIDDERS.log().with_columns(time=pl.col("auction"))
     policy = rt.fit(frame, **BIDDERS.columns, time="time", auction=auction, model="constant", test=0.25)
-    outcome = replayed(rule, policy, frame.filter(pl.col("auction") >= 4500))
+    outcome = replayed(rule, policy, frame.filter(pl.col("auction") >= 6000))
     assert (policy.metrics["revenue"], policy.metrics["fill_rate"]) == pytest.approx(
-        (outcome.revenue.mean(), outcome.sold.double().mean())
+        (outcome.revenue.mean().item(), outcome.sold.double().mean().item())
     )
     assert policy.metrics["lift_over_constant"] > 0
 
 
 def test_eager_search_beats_its_starts_and_features_add_a_tenth():
     def held_out(model):
-        policy = rt.fit(BIDDERS.log(0), **BIDDERS.columns, auction="eager", model=model, trainer=QUICK)
+        policy = rt.fit(BidderMarket().log(0), **BIDDERS.columns, auction="eager", model=model)
         return replayed(eager_auction, policy, BIDDERS.replace(auctions=30_000).log(1)).revenue.mean()
 
     searched = held_out("constant")
@@ -60,12 +60,12 @@ def test_gsp_finds_myersons_reserve_and_is_scored_at_the_new_equilibrium():
     market = SearchMarket(auctions=20_000, keywords=1)
     policy = rt.fit(market.log(), **market.columns, auction="gsp", model="constant", test=0.5)
     reserve = torch.tensor(policy.predict({"keyword": ["keyword-0"]})[0])
-    assert reserve == pytest.approx(3, rel=0.12)
+    assert reserve.item() == pytest.approx(3, rel=0.12)
     values, ctr = (
         torch.tensor(np.random.default_rng(1).exponential(3, (200_000, 5))),
         torch.tensor(market.ctr).double(),
     )
-    truth = gsp_revenue(reserve, equilibrium_bids(reserve, values, ctr), ctr).mean()
+    truth = gsp_revenue(reserve, equilibrium_bids(reserve, values, ctr), ctr).mean().item()
     assert policy.metrics["revenue"] == pytest.approx(truth, rel=0.02)
     assert policy.metrics["fits_no_equilibrium"] == 0
 
@@ -84,7 +84,7 @@ def test_gsp_with_features_quality_and_wrong_click_rates():
     assert plain == 2 * better
     with pytest.warns(rt.ReserveWarning, match="fit no symmetric equilibrium"):
         rt.fit(frame, **keys, auction={"name": "gsp", "ctr": [1, 0.5, 0.49]}, model="constant")
-    with pytest.raises(rt.InputError, match="auction.ctr=.* rises"):
+    with pytest.raises(rt.InputError, match=r"auction.ctr=.* rises"):
         rt.fit(frame, **keys, auction={"name": "gsp", "ctr": [0.5, 1]})
 
 

@@ -133,15 +133,18 @@ def test_bounds_and_the_fill_target_hold(model):
     assert 0.3 <= policy.predict(frame).min() <= policy.predict(frame).max() <= 1.2
 
 
-@pytest.mark.parametrize(("choice", "gain"), [({"model": "mlp"}, 0.5), ({"solver": "dc"}, 0.2643)], ids=str)
-def test_the_gaussian_data_at_a_tenth_of_its_width(choice, gain):
-    frame = GaussianMarket(auctions=6000, dimensions=20, sigma=0.32).log()
-    policy = rt.fit(frame, top_bid="top_bid", second_bid="second_bid", test=0.5, **choice)
+@pytest.mark.parametrize(
+    ("choice", "gain"),
+    [({"model": "mlp"}, 0.5), ({"solver": "dc"}, 0.2643), ({"model": "linear"}, 0.2)],
+    ids=str,
+)
+def test_the_gaussian_data_with_sigma_one(choice, gain):
+    policy = rt.fit(GaussianMarket().log(), **GaussianMarket.columns, test=0.5, **choice)
     assert policy.metrics["lift_over_constant"] > gain
 
 
 def test_a_diverging_run_says_why_and_keeps_a_usable_model(log, columns):
-    with pytest.warns(rt.ReserveWarning, match="diverged in epoch 1.*lower model.lr"):
+    with pytest.warns(rt.ReserveWarning, match=r"diverged in epoch 1.*lower model.lr"):
         policy = rt.fit(log, **columns, model={"name": "mlp", "lr": 1e12}, trainer=QUICK)
     assert policy.metrics["lift"] > 0
     assert np.isfinite(policy.predict(log)).all()

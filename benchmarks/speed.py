@@ -1,0 +1,144 @@
+"""`make bench`: each hot path beside its baseline. Name some benchmarks to run only those."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from benchmarks import baselines
+from benchmarks.timing import best_seconds, print_table, save
+from reserve_torch.data.reader import read_log
+from reserve_torch.data.spec import DataSpec
+from reserve_torch.gradients import Arm, bid_truncation, naive_demand
+from reserve_torch.losses import SmoothedLoss
+from reserve_torch.models import MLP
+from reserve_torch.simulation import AdMarket, FirstPriceMarket, GaussianMarket
+from reserve_torch.solvers import best_reserve, online
+from reserve_torch.solvers.dc import LinearProblem
+from reserve_torch.training.choice import make_task
+from reserve_torch.training.gradient import revenue_objective
+from reserve_torch.training.loop import optimise, quiet_lightning
+from reserve_torch.training.module import Stage
+from reserve_torch.training.session import Session
+from reserve_torch.training.settings import Settings, TrainerSettings
+
+BATCH = 4096
+
+
+class StockModule(LightningModule):
+    """The same network and loss, as a first Lightning script would have them."""
+
+    def __init__(self):
+        super().__init__()
+        self.network = nn.Sequential(nn.Linear(32, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 1))
+        self.loss = SmoothedLoss()
+
+    def training_step(self, batch, index):
+        x, top, second = batch
+        return self.loss(1 + self.network(x)[:, 0], top, second).mean()
+
+    def configure_optimizers(self):
+        return torch.optim.AdamW(self.parameters())
+
+
+def train():
+    """32 features, a 64x64 MLP, batches of 4,096."""
+    rows, epochs, few = 128 * BATCH, 4, 32 * BATCH
+    log = read_log(DataSpec(**GaussianMarket.columns, stream=False), GaussianMarket(auctions=rows + 100, dimensions=32).log())
+    session = Session(TrainerSettings(accelerator="cpu", batch_size=BATCH))
+    task = make_task(log.slice(0, rows), log.slice(rows, rows + 100), Settings(), session)
+    sample = task.train.sample
+    tensors = sample.numeric, (sample.top / sample.top.median()).float(), (sample.second / sample.top.median()).float()
+    model, stage = MLP.for_data(task.layout, sample, weight_decay=0.01), Stage("bench", revenue_objective(task, SmoothedLoss()), None, epochs)
+
+    def bare_loop():
+        module = StockModule()
+        optimizer = module.configure_optimizers()
+        for _ in range(epochs):
+            for index in torch.randperm(rows).split(BATCH):
+                optimizer.zero_grad()
+                module.training_step([tensor.index_select(0, index) for tensor in tensors], 0).backward()
+                optimizer.step()
+
+    def stock_loader():
+        with quiet_lightning():
+            loader = DataLoader(TensorDataset(*(tensor[:few] for tensor in tensors)), BATCH, shuffle=True)
+            Trainer(accelerator="cpu", max_epochs=1, barebones=True).fit(StockModule(), loader)
+
+    ours, bare, stock = best_seconds(lambda: optimise(model, task.train, stage, session), bare_loop, stock_loader, rounds=4)
+    yield "train_vs_bare_loop", "rows", epochs * rows / ours, epochs * rows / bare
+    yield "train_vs_dataloader", "rows", epochs * rows / ours, few / stock
+
+
+def constant():
+    rng = np.random.default_rng(0)
+    top = rng.lognormal(size=10_000_000)
+    second = top * rng.random(len(top))
+    ours, sort = best_seconds(lambda: best_reserve(top, second), lambda: np.sort(top))
+    yield "constant_vs_sort", "auctions", len(top) / ours, len(top) / sort
+
+
+def gradients():
+    generator, floor = torch.Generator().manual_seed(0), torch.linspace(0.1, 0.8, 10_000, dtype=torch.float64)
+    low, high = ((r, FirstPriceMarket().bids(r[:, None].expand(-1, 50), generator)) for r in (0.9 * floor, 1.1 * floor))
+
+    def batched():
+        arms = Arm(*low), Arm(*high)
+        estimate = bid_truncation(*arms) + naive_demand(*arms)
+        return torch.stack([estimate.value, estimate.error], 1)
+
+    def loop():
+        return baselines.numpy_gradients(*(tensor.numpy() for tensor in (*low, *high)))
+
+    np.testing.assert_allclose(batched(), loop(), atol=1e-9)
+    ours, theirs = best_seconds(batched, loop, rounds=7)
+    yield "gradients_vs_loop", "segments", len(floor) / ours, len(floor) / theirs
+
+
+def online_learner():
+    many, few = baselines.online_inputs(2_000_000), baselines.online_inputs(30_000)
+    ours, theirs = best_seconds(lambda: online.learn(*many), lambda: baselines.numpy_online(*few))
+    yield "online_vs_numpy", "auctions", 2_000_000 / ours, 30_000 / theirs
+
+
+def dc():
+    """8,000 x 200. Both take the same three DC steps from the same start, since the QP solver needs minutes for more."""
+    frame = GaussianMarket(auctions=8000).log()
+    x = torch.tensor(frame.drop("top_bid", "second_bid").to_numpy())
+    top, second = (torch.tensor(frame[name].to_numpy()) / 10 for name in ("top_bid", "second_bid"))
+    start, objectives = torch.randn(200, dtype=torch.float64, generator=torch.Generator().manual_seed(0)), {}
+
+    def solve(with_qp):
+        problem = LinearProblem(x, top, second)
+        step = baselines.qp_step(problem) if with_qp else None
+        objectives[with_qp] = problem.minimise(start, 1.0, 4.0, max_steps=3, convex_step=step)[1][-1]
+
+    ours, theirs = best_seconds(lambda: solve(False), lambda: solve(True), rounds=1)
+    gap = objectives[False] / objectives[True] - 1
+    print(f"The DC objectives differ by {gap:.3%}.")
+    assert abs(gap) < 0.005
+    yield "dc_vs_qp", "fits", 1 / ours, 1 / theirs
+
+
+def read():
+    """A clean CSV to typed columns. Ours also checks each row and puts the auctions in time order."""
+    with tempfile.TemporaryDirectory() as folder:
+        path, rows = Path(folder, "log.csv"), 2_000_000
+        AdMarket(auctions=rows).log().write_csv(path)
+        spec = DataSpec(**AdMarket.columns, path=str(path))
+        ours, theirs = best_seconds(lambda: read_log(spec), lambda: pl.read_csv(path, try_parse_dates=True))
+    yield "read_vs_polars", "rows", rows / ours, rows / theirs
+
+
+if __name__ == "__main__":
+    benchmarks = [run for run in (train, constant, gradients, online_learner, dc, read) if run.__name__ in sys.argv or len(sys.argv) == 1]
+    results = [result for run in benchmarks for result in run()]
+    table = [[name, f"{ours:,.4g} {unit}/s", f"{theirs:,.4g}", f"{ours / theirs:.3g}"] for name, unit, ours, theirs in results]
+    print_table(["benchmark", "ours", "baseline", "ratio"], table)
+    save("bench.json", {name: ours / theirs for name, _, ours, theirs in results})
