@@ -17,6 +17,7 @@ from reserve_torch.data.reader import read_log
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.gradients import Arm, bid_truncation, naive_demand
 from reserve_torch.losses import SmoothedLoss
+from reserve_torch.losses.functional import relative_smoothed_revenue
 from reserve_torch.models import MLP
 from reserve_torch.simulation import AdMarket, FirstPriceMarket, GaussianMarket
 from reserve_torch.solvers import best_reserve, online
@@ -36,12 +37,13 @@ class StockModule(LightningModule):
 
     def __init__(self):
         super().__init__()
-        self.network = nn.Sequential(nn.Linear(32, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 1))
-        self.loss = SmoothedLoss()
+        self.network = nn.Sequential(
+            nn.Linear(32, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 1)
+        )
 
     def training_step(self, batch, index):
         x, top, second = batch
-        return self.loss(1 + self.network(x)[:, 0], top, second).mean()
+        return -relative_smoothed_revenue(1 + self.network(x)[:, 0], top, second, 10.0).mean()
 
     def configure_optimizers(self):
         return torch.optim.AdamW(self.parameters())
@@ -50,12 +52,22 @@ class StockModule(LightningModule):
 def train():
     """32 features, a 64x64 MLP, batches of 4,096."""
     rows, epochs, few = 128 * BATCH, 4, 32 * BATCH
-    log = read_log(DataSpec(**GaussianMarket.columns, stream=False), GaussianMarket(auctions=rows + 100, dimensions=32).log())
+    log = read_log(
+        DataSpec(**GaussianMarket.columns, stream=False),
+        GaussianMarket(auctions=rows + 100, dimensions=32).log(),
+    )
     session = Session(TrainerSettings(accelerator="cpu", batch_size=BATCH))
     task = make_task(log.slice(0, rows), log.slice(rows, rows + 100), Settings(), session)
     sample = task.train.sample
-    tensors = sample.numeric, (sample.top / sample.top.median()).float(), (sample.second / sample.top.median()).float()
-    model, stage = MLP.for_data(task.layout, sample, weight_decay=0.01), Stage("bench", revenue_objective(task, SmoothedLoss()), None, epochs)
+    tensors = (
+        sample.numeric,
+        (sample.top / sample.top.median()).float(),
+        (sample.second / sample.top.median()).float(),
+    )
+    model, stage = (
+        MLP.for_data(task.layout, sample, weight_decay=0.01),
+        Stage("bench", revenue_objective(task, SmoothedLoss()), None, epochs),
+    )
 
     def bare_loop():
         module = StockModule()
@@ -71,7 +83,9 @@ def train():
             loader = DataLoader(TensorDataset(*(tensor[:few] for tensor in tensors)), BATCH, shuffle=True)
             Trainer(accelerator="cpu", max_epochs=1, barebones=True).fit(StockModule(), loader)
 
-    ours, bare, stock = best_seconds(lambda: optimise(model, task.train, stage, session), bare_loop, stock_loader, rounds=4)
+    ours, bare, stock = best_seconds(
+        lambda: optimise(model, task.train, stage, session), bare_loop, stock_loader, rounds=4
+    )
     yield "train_vs_bare_loop", "rows", epochs * rows / ours, epochs * rows / bare
     yield "train_vs_dataloader", "rows", epochs * rows / ours, few / stock
 
@@ -86,7 +100,9 @@ def constant():
 
 def gradients():
     generator, floor = torch.Generator().manual_seed(0), torch.linspace(0.1, 0.8, 10_000, dtype=torch.float64)
-    low, high = ((r, FirstPriceMarket().bids(r[:, None].expand(-1, 50), generator)) for r in (0.9 * floor, 1.1 * floor))
+    low, high = (
+        (r, FirstPriceMarket().bids(r[:, None].expand(-1, 50), generator)) for r in (0.9 * floor, 1.1 * floor)
+    )
 
     def batched():
         arms = Arm(*low), Arm(*high)
@@ -132,13 +148,23 @@ def read():
         path, rows = Path(folder, "log.csv"), 2_000_000
         AdMarket(auctions=rows).log().write_csv(path)
         spec = DataSpec(**AdMarket.columns, path=str(path))
-        ours, theirs = best_seconds(lambda: read_log(spec), lambda: pl.read_csv(path, try_parse_dates=True))
+        ours, theirs = best_seconds(
+            lambda: read_log(spec),
+            lambda: pl.read_csv(path).with_columns(pl.col("time").str.to_datetime("%Y-%m-%dT%H:%M:%S%.f")),
+        )
     yield "read_vs_polars", "rows", rows / ours, rows / theirs
 
 
 if __name__ == "__main__":
-    benchmarks = [run for run in (train, constant, gradients, online_learner, dc, read) if run.__name__ in sys.argv or len(sys.argv) == 1]
+    benchmarks = [
+        run
+        for run in (train, constant, gradients, online_learner, dc, read)
+        if run.__name__ in sys.argv or len(sys.argv) == 1
+    ]
     results = [result for run in benchmarks for result in run()]
-    table = [[name, f"{ours:,.4g} {unit}/s", f"{theirs:,.4g}", f"{ours / theirs:.3g}"] for name, unit, ours, theirs in results]
+    table = [
+        [name, f"{ours:,.4g} {unit}/s", f"{theirs:,.4g}", f"{ours / theirs:.3g}"]
+        for name, unit, ours, theirs in results
+    ]
     print_table(["benchmark", "ours", "baseline", "ratio"], table)
     save("bench.json", {name: ours / theirs for name, _, ours, theirs in results})

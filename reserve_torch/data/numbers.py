@@ -69,13 +69,19 @@ def read_numbers(chunk: Chunk, names: Sequence[str], decimal: str | None) -> dic
 
 def looks_numeric(text: pl.Series) -> bool:
     """Whether a text column holds quantities. Codes such as 007 and 64-bit ids do not."""
-    text = _bare(text).drop_nulls()
-    text = text.filter(~text.str.to_lowercase().is_in(MISSING))
+    counts = text.drop_nulls().alias("text").value_counts()
+    counts = counts.with_columns(_bare(counts["text"])).filter(
+        ~pl.col("text").str.to_lowercase().is_in(MISSING)
+    )
+    text, count = counts.get_columns()
     if not len(text) or text.str.contains(r"^(0\d+|-?\d{16,})$").any():
         return False
-    fits = max(text.str.contains(f"{pattern}|^(?i)[+-]?inf").sum() for pattern in _PATTERNS.values())
+    fits = max(
+        count.filter(text.str.contains(f"{pattern}|^(?i)[+-]?inf(inity)?$")).sum()
+        for pattern in _PATTERNS.values()
+    )
     # A few stray words among numbers are faults to point out, not a reason to make labels of them all.
-    return fits >= 0.95 * len(text)
+    return fits >= 0.95 * float(count.sum())
 
 
 def _bare(text: pl.Series) -> pl.Series:

@@ -54,7 +54,13 @@ class TimeReader:
     @staticmethod
     def _by_format(text: pl.Series, spelling: str) -> pl.Series:
         try:
-            return _microseconds(text.str.to_datetime(spelling, strict=False, time_unit="us"))
+            times = pl.first().str.to_datetime(spelling, strict=False, time_unit="us", cache=False)
+            # Polars parses one column on one core, so give it a piece for each.
+            pieces = text.to_frame().iter_slices(max(10_000, -(-len(text) // pl.thread_pool_size())))
+            parsed = pl.collect_all(
+                [piece.lazy().select(times) for piece in [text.to_frame().clear(), *pieces]]
+            )
+            return _microseconds(pl.concat(parsed).to_series())
         except pl.exceptions.PolarsError as error:
             raise InputError(
                 f"data.date_format={spelling!r} cannot be used: {str(error).splitlines()[0]}"

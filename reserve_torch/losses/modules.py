@@ -2,6 +2,8 @@
 
 from typing import Any, ClassVar
 
+import torch
+import torch.nn.functional as F
 from pydantic import Field, PositiveFloat
 from torch import Tensor, nn
 
@@ -44,7 +46,6 @@ class Loss(nn.Module):
 class SmoothedLoss(Loss):
     """Minus the smoothed revenue, with α in units of one over each auction's top bid.
 
-    >>> import torch
     >>> SmoothedLoss(alpha=7.5)(torch.tensor([50.0]), torch.tensor([75.0]), torch.tensor([25.0]))
     tensor([-44.3106])
     """
@@ -60,7 +61,29 @@ class SmoothedLoss(Loss):
         return geometric_schedule(self.settings.alpha, self.settings.final_alpha, self.progress)
 
     def forward(self, reserve: Tensor, top: Tensor, second: Tensor) -> Tensor:
-        return -functional.relative_smoothed_revenue(reserve, top, second, self.alpha)
+        if top.requires_grad or second.requires_grad:
+            return -functional.relative_smoothed_revenue(reserve, top, second, self.alpha)
+        losses: Tensor = _FusedSmoothedLoss.apply(*torch.broadcast_tensors(reserve, top, second), self.alpha)
+        return losses
+
+
+class _FusedSmoothedLoss(torch.autograd.Function):
+    """The value and the slope from the same two sigmoids, in a third of the operations that autograd needs."""
+
+    @staticmethod
+    def forward(ctx: Any, reserve: Tensor, top: Tensor, second: Tensor, alpha: float) -> Tensor:
+        unit = top.clamp_min(torch.finfo(top.dtype).tiny)
+        # Nothing changes this far from the bids, and beyond it the two softplus terms would cancel badly.
+        r, b2 = (reserve / unit).clamp_(-40 / alpha, 1 + 40 / alpha), second / unit
+        past = torch.stack([r - 1, r - b2]).mul_(alpha)
+        (s1, s2), (soft1, soft2) = past.sigmoid(), F.softplus(past, threshold=40)
+        ctx.save_for_backward((s1 - s2 + alpha * s1 * (1 - s1)) * top.sign())
+        return top * (s1 - b2 + (soft1 - soft2) / alpha)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        return gradient * ctx.saved_tensors[0], None, None, None
 
 
 class GammaLoss(Loss):

@@ -27,6 +27,9 @@ class Dense(nn.Module):
         self.bias = nn.Parameter(torch.zeros(members, 1, outputs))
 
     def forward(self, x: Tensor) -> Tensor:
+        if x.ndim == 2:
+            # A lone member may leave its dimension out: the plain product is faster than a batch of one.
+            return torch.addmm(self.bias.squeeze(0), x, self.weight.squeeze(0))
         return torch.baddbmm(self.bias, x, self.weight)
 
 
@@ -77,6 +80,7 @@ class Trunk(nn.Module):
             x = torch.cat([x, vectors], 2) if numeric.shape[1] else vectors
         elif not numeric.shape[1]:
             x = F.pad(x, (0, 1), value=1.0)
+        x = x.squeeze(0) if self.members == 1 else x
         for layer in self.layers:
             x = layer(x).relu_()
-        return x
+        return x.unsqueeze(0) if self.members == 1 else x

@@ -29,4 +29,4 @@ class MLP(DirectModel):
         self.head = Dense(1, self.settings.hidden[-1], 1, gain=0.3)
 
     def score(self, numeric: Tensor, codes: Tensor) -> Tensor:
-        return self.head(self.trunk(numeric, codes)).view(-1)
+        return self.head(self.trunk(numeric, codes).squeeze(0)).squeeze(1)

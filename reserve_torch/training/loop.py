@@ -32,14 +32,13 @@ def optimise(model: ReserveModel, rows: Rows, stage: Stage, session: Session) ->
     batches = Batches(rows, size, session.seed_for(stage.name), session.device)
     fitting = Fitting(model.to(session.device), stage, session, batches)
     fitting.start()
-    batches.epoch = lambda: fitting.progress.epochs
     if not fitting.progress.finished:
         with (
             quiet_lightning(),
             session.seeded(stage.name),
             progress(f"Training {stage.name}", None) as fitting.advance,
         ):
-            _fit(_trainer(session, stage.epochs), fitting, batches)
+            _fit(_trainer(session, stage.epochs), fitting)
     fitting.finish()
     return fitting.progress.best_epoch
 
@@ -95,11 +94,11 @@ def _trainer(session: Session, epochs: int) -> Trainer:
         raise InputError(f"Lightning refuses the trainer settings: {error}") from None
 
 
-def _fit(trainer: Trainer, fitting: Fitting, batches: Batches) -> None:
+def _fit(trainer: Trainer, fitting: Fitting) -> None:
     """Lightning turns Ctrl-C into a plain exit, and SIGTERM into a successful one. Callers need to tell."""
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:
-        trainer.fit(fitting, batches)
+        trainer.fit(fitting)
     except SystemExit:
         if trainer.received_sigterm:
             raise SystemExit(128 + signal.SIGTERM) from None

@@ -1,9 +1,10 @@
 """The Lightning module: AdamW on one objective, with averaged weights, early stopping and checkpoints."""
 
 import copy
+import itertools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ from reserve_torch.models import ReserveModel
 from reserve_torch.training.checkpoint import load_checkpoint, save_checkpoint
 from reserve_torch.training.session import Session
 
-_STEPS_PER_AVERAGE = 4
+_STEPS_PER_AVERAGE, _STEPS_PER_CALL = 4, 16
 _FULL_DECAY_AUCTIONS = 30_000
 # Inputs and prices are scaled to about 1, so no working weight comes near this.
 _DIVERGED = 1e4
@@ -62,6 +63,11 @@ class Fitting(LightningModule):
         self.average = copy.deepcopy(model).eval().requires_grad_(False)
         self.best = _weights(model)
         self.progress = Progress()
+        # Lightning's hooks cost as much as a small step, so it steps the optimiser only where it has work to
+        # do there: reducing gradients across processes, or applying the user's own Trainer settings.
+        self.automatic_optimization = team.size() > 1 or bool(session.trainer.model_extra)
+        self._batches = batches
+        batches.epoch = lambda: self.progress.epochs
         self.advance: Callable[[float], None] = lambda steps: None
         self._pairs = list(self.average.parameters()), list(model.parameters())
         self._blend = get_ema_multi_avg_fn(max(0.0, 1 - 2 * _STEPS_PER_AVERAGE / len(batches)))
@@ -106,27 +112,37 @@ class Fitting(LightningModule):
             self._optimizer.load_state_dict(self._optimizer.state_dict() | {"state": state})
         return self._optimizer
 
-    def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
-        return batch
+    def train_dataloader(self) -> "_Groups":
+        return _Groups(self._batches, 1 if self.automatic_optimization else _STEPS_PER_CALL)
+
+    def transfer_batch_to_device(
+        self, batches: list[Batch], device: torch.device, dataloader_idx: int
+    ) -> list[Batch]:
+        return batches
 
     def on_train_epoch_start(self) -> None:
         torch.manual_seed(self.session.seed_for(f"{self.stage.name} {self.progress.epochs} {team.rank()}"))
         self.stage.on_epoch_start(self.progress.epochs)
 
-    def training_step(self, batch: Batch, index: int) -> Tensor:
-        loss = self._objective(self.model, batch)
-        self._losses.append(loss.detach())
-        return loss
-
-    def on_train_batch_end(self, outputs: Any, batch: Batch, index: int) -> None:
-        if index % _STEPS_PER_AVERAGE == 0:
-            self._blend(*self._pairs, 0)
-        self.advance(1)
+    def training_step(self, batches: list[Batch], index: int) -> Tensor | None:
+        for batch in batches:
+            if len(self._losses) % _STEPS_PER_AVERAGE == 0:
+                self._blend(*self._pairs, 0)
+            loss = self._objective(self.model, batch)
+            self._losses.append(loss.detach())
+            self.advance(1)
+            if self.automatic_optimization:
+                return loss
+            self._optimizer.zero_grad()
+            loss.backward()
+            self._optimizer.step()
+        return None
 
     def on_train_epoch_end(self) -> None:
         progress, stage = self.progress, self.stage
         loss = sum(team.gather([float(torch.stack(self._losses).mean())])) / team.size()
         self._losses.clear()
+        self._blend(*self._pairs, 0)
         progress.epochs += 1
         largest = float(torch.cat([weight.detach().flatten() for weight in self._pairs[1]]).abs().max())
         if not (math.isfinite(loss) and largest < _DIVERGED):
@@ -179,6 +195,19 @@ class Fitting(LightningModule):
                 {"progress": asdict(self.progress), "history": self._history},
             )
         self._saved_at = time.monotonic()
+
+
+@dataclass
+class _Groups:
+    batches: Batches
+    size: int
+
+    def __len__(self) -> int:
+        return math.ceil(len(self.batches) / self.size)
+
+    def __iter__(self) -> Iterator[list[Batch]]:
+        batches = iter(self.batches)
+        return iter(lambda: list(itertools.islice(batches, self.size)), [])
 
 
 def _weights(model: ReserveModel) -> dict[str, Tensor]:

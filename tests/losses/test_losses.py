@@ -69,6 +69,18 @@ def test_a_setting_means_the_same_in_any_unit(name):
     assert torch.allclose(LOSSES[name]()(*(1e6 * x for x in arguments)), 1e6 * LOSSES[name]()(*arguments))
 
 
+@given(st.floats(-3, 30), prices, st.floats(0, 1), st.sampled_from([0.1, 5.0, 300.0]))
+def test_the_fused_loss_equals_the_plain_formula(r, top, share, alpha):
+    results = []
+    for bids_need_gradients in (False, True):
+        reserve = tensor(r).requires_grad_()
+        loss = losses.SmoothedLoss(alpha=alpha)(
+            reserve, tensor(top).requires_grad_(bids_need_gradients), tensor(share * top)
+        )
+        results.append([loss.item(), torch.autograd.grad(loss, reserve)[0].item()])
+    assert results[0] == pytest.approx(results[1], abs=1e-9)
+
+
 def test_schedules_run_from_start_to_end_and_stay():
     loss, seen = losses.SmoothedLoss(alpha=2, final_alpha=32), []
     for loss.progress in (0, 0.25, 1, 3):

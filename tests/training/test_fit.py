@@ -143,6 +143,15 @@ def test_the_gaussian_data_with_sigma_one(choice, gain):
     assert policy.metrics["lift_over_constant"] > gain
 
 
+def test_lightning_takes_the_same_steps_when_its_own_settings_are_given(log, columns):
+    plain, unclipped, clipped = (
+        rt.fit(log, **columns, model="linear", trainer={"max_epochs": 2} | extra).predict(log)
+        for extra in ({}, {"gradient_clip_val": 1e9}, {"gradient_clip_val": 1e-12})
+    )
+    assert np.allclose(plain, unclipped)
+    assert not np.allclose(plain, clipped)
+
+
 def test_a_diverging_run_says_why_and_keeps_a_usable_model(log, columns):
     with pytest.warns(rt.ReserveWarning, match=r"diverged in epoch 1.*lower model.lr"):
         policy = rt.fit(log, **columns, model={"name": "mlp", "lr": 1e12}, trainer=QUICK)
