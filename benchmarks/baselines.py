@@ -18,9 +18,7 @@ def qp_step(problem: LinearProblem) -> ConvexStep:
     x, weight = problem.x.numpy(), problem.weight.numpy()
     rows, width = x.shape
     slack, ball = -sparse.eye_array(rows), -sparse.eye_array(width + 1, width, k=-1)
-    constraints = sparse.block_array(
-        [[sparse.csc_array(x), slack], [None, slack], [ball, None]], format="csc"
-    )
+    constraints = sparse.block_array([[sparse.csc_array(x), slack], [None, slack], [ball, None]], format="csc")
     cones = [clarabel.NonnegativeConeT(2 * rows), clarabel.SecondOrderConeT(width + 1)]
     settings = clarabel.DefaultSettings()
     settings.verbose = False
@@ -41,12 +39,8 @@ def online_inputs(auctions: int, switch_every: int = 12_500) -> tuple:
     numbers = rng.random((auctions, 9))
     top = (1 + numbers[:, :3].sum(1)) * rng.lognormal(0, 0.3, auctions)
     counters = np.zeros(1, np.int64), np.zeros(1, np.int64), np.zeros(1), np.zeros(1)
-    state = State(
-        np.tile(start, (1, 10, 1)), np.zeros((1, 11)), *counters, np.zeros((10, 3)), np.zeros((0, 3))
-    )
-    rules = Rules(
-        np.geomspace(1e-2, 1e-5, 10), start, np.full(10, 1e-4), 20.0, switch_every, 0.0, np.inf, 0.0
-    )
+    state = State(np.tile(start, (1, 10, 1)), np.zeros((1, 11)), *counters, np.zeros((10, 3)), np.zeros((0, 3)))
+    rules = Rules(np.geomspace(1e-2, 1e-5, 10), start, np.full(10, 1e-4), 20.0, switch_every, 0.0, np.inf, 0.0)
     keys, group = np.zeros((auctions, 0), np.int64), np.zeros(auctions, np.int64)
     return state, rules, numbers, keys, group, top, top * rng.random(auctions), np.ones(auctions)
 
@@ -83,9 +77,7 @@ def numpy_online(state, rules, numbers, keys, group, top, second, weight) -> np.
 def numpy_gradients(low_floor, low_bids, high_floor, high_bids) -> np.ndarray:
     """Bid truncation with naive demand, and its standard error, one segment at a time."""
     results = np.empty((len(low_floor), 2))
-    for i, (r_low, below, r_high, above) in enumerate(
-        zip(low_floor, low_bids, high_floor, high_bids, strict=True)
-    ):
+    for i, (r_low, below, r_high, above) in enumerate(zip(low_floor, low_bids, high_floor, high_bids, strict=True)):
         width = r_high - r_low
         low, high = np.clip(below - r_low, 0, width) + r_low * (below > 0), r_high * (above > 0)
         error = np.sqrt(low.var(ddof=1) / len(low) + high.var(ddof=1) / len(high))

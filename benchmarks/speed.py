@@ -37,9 +37,7 @@ class StockModule(LightningModule):
 
     def __init__(self):
         super().__init__()
-        self.network = nn.Sequential(
-            nn.Linear(32, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 1)
-        )
+        self.network = nn.Sequential(nn.Linear(32, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 1))
 
     def training_step(self, batch, index):
         x, top, second = batch
@@ -100,9 +98,7 @@ def constant():
 
 def gradients():
     generator, floor = torch.Generator().manual_seed(0), torch.linspace(0.1, 0.8, 10_000, dtype=torch.float64)
-    low, high = (
-        (r, FirstPriceMarket().bids(r[:, None].expand(-1, 50), generator)) for r in (0.9 * floor, 1.1 * floor)
-    )
+    low, high = ((r, FirstPriceMarket().bids(r[:, None].expand(-1, 50), generator)) for r in (0.9 * floor, 1.1 * floor))
 
     def batched():
         arms = Arm(*low), Arm(*high)
@@ -124,7 +120,7 @@ def online_learner():
 
 
 def dc():
-    """8,000 x 200. Both take the same three DC steps from the same start, since the QP solver needs minutes for more."""
+    """8,000 x 200. Both take three DC steps from the same start, since the QP solver needs minutes for more."""
     frame = GaussianMarket(auctions=8000).log()
     x = torch.tensor(frame.drop("top_bid", "second_bid").to_numpy())
     top, second = (torch.tensor(frame[name].to_numpy()) / 10 for name in ("top_bid", "second_bid"))

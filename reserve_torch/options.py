@@ -10,9 +10,7 @@ from reserve_torch.errors import InputError, suggest
 T = TypeVar("T")
 
 Share = Annotated[float, Field(ge=0, le=1)]
-Names = Annotated[
-    tuple[str, ...], BeforeValidator(lambda names: [names] if isinstance(names, str | int) else names)
-]
+Names = Annotated[tuple[str, ...], BeforeValidator(lambda names: [names] if isinstance(names, str | int) else names)]
 
 
 class Options(BaseModel):

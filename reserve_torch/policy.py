@@ -90,18 +90,14 @@ class Policy:
     def predict_chunk(self, chunk: Chunk, checker: RowChecker) -> NDArray[np.float64]:
         has_time = bool(self.encoder.calendar) and chunk.find(str(self.spec.time)) is not None
         if self.encoder.calendar and not has_time:
-            warn(
-                f"There is no column {self.spec.time!r}, so reserves are set for an unknown hour and weekday."
-            )
+            warn(f"There is no column {self.spec.time!r}, so reserves are set for an unknown hour and weekday.")
         reserve = self.reserves(*self.encoder.encode(checker.features(chunk, has_time))).numpy()
         if self.spec.quality is None:
             return reserve
         quality = read_numbers(chunk, [self.spec.quality], checker.spec.decimal)[self.spec.quality].values
         if (unusable := quality.fill_null(0) <= 0).any():
             where = chunk.where(unusable.arg_true()[0])
-            raise InputError(
-                f"{where}, column {self.spec.quality!r}: a bidder's reserve needs a quality above 0."
-            )
+            raise InputError(f"{where}, column {self.spec.quality!r}: a bidder's reserve needs a quality above 0.")
         return np.asarray(reserve / quality.to_numpy())
 
     def reserves(self, numeric: Tensor, codes: Tensor) -> Tensor:
@@ -115,9 +111,7 @@ class Policy:
         folder = Path(folder)
         if holds_run(folder) and not overwrite:
             raise InputError(f"{folder} already holds a run. Choose another folder, or pass overwrite=True.")
-        weights = safetensors.torch.save(
-            {name: x.clone().contiguous() for name, x in self.model.state_dict().items()}
-        )
+        weights = safetensors.torch.save({name: x.clone().contiguous() for name, x in self.model.state_dict().items()})
         # Named by content, new weights can lie beside the old until the JSON that points to them is swapped.
         weights_file = f"weights-{_digest(weights)}.safetensors"
         write_bytes(folder / weights_file, weights)
@@ -148,9 +142,7 @@ def load(folder: str | Path) -> Policy:
     folder = Path(folder)
     if not holds_run(folder):
         raise InputError(
-            f"{folder} is not a run: it has no {POLICY_FILE}."
-            if folder.exists()
-            else f"{folder} does not exist."
+            f"{folder} is not a run: it has no {POLICY_FILE}." if folder.exists() else f"{folder} does not exist."
         )
     content = read_versioned(folder / POLICY_FILE, "policy", FORMAT_VERSION)
     try:
@@ -167,9 +159,7 @@ def _restore(content: Mapping[str, Any], weights: Mapping[str, Tensor]) -> Polic
     model.load_weights(weights)
     spec, bounds = DataSpec.parse(content["data"], "data"), Bounds.parse(content["bounds"])
     mechanism = build_mechanism(content["auction"])
-    policy = Policy(
-        model, encoder, spec, mechanism, bounds, float(content["constant"]), dict(content["metrics"])
-    )
+    policy = Policy(model, encoder, spec, mechanism, bounds, float(content["constant"]), dict(content["metrics"]))
     # A mismatch between the encoder and the weights should fail here, not while serving.
     highest_codes = torch.tensor([[size - 1 for size in encoder.layout.labels.values()]], dtype=torch.long)
     policy.reserves(torch.zeros(1, len(encoder.layout.numeric)), highest_codes)

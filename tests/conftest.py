@@ -9,9 +9,13 @@ from hypothesis import HealthCheck, settings
 from reserve_torch.cli import main
 
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=60, database=None,
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=60,
+    database=None,
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
-)  # fmt: skip
+)
 settings.load_profile("seeded")
 
 
@@ -57,11 +61,7 @@ def log():
     """Three slots whose prices sit on atoms that binary floats cannot hold, and a number that lifts some of them."""
     rng, size = np.random.default_rng(0), 1500
     slot, score = rng.integers(3, size=size), rng.lognormal(0, 1.5, size)
-    top = (
-        np.array([0.7, 2.3, 6.1])[slot]
-        * rng.choice([0.2, 1.0, 1.0, 1.0, 1.0, 1.2], size)
-        * np.where(score > 4, 2, 1)
-    )
+    top = np.array([0.7, 2.3, 6.1])[slot] * rng.choice([0.2, 1.0, 1.0, 1.0, 1.0, 1.2], size) * np.where(score > 4, 2, 1)
     return pl.DataFrame(
         {
             "time": np.datetime64("2026-03-01T00:00:00", "us") + np.arange(size) * np.timedelta64(811, "s"),

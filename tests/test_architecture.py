@@ -9,7 +9,22 @@ import reserve_torch as rt
 
 PACKAGE = Path(rt.__file__).parent
 # Each may import only those before it.
-LAYERS = ["auctions", "losses", "solvers", "data", "models", "gradients", "mechanisms", "simulation", "policy", "live", "evaluation", "export", "training", "cli"]  # fmt: skip
+LAYERS = [
+    "auctions",
+    "losses",
+    "solvers",
+    "data",
+    "models",
+    "gradients",
+    "mechanisms",
+    "simulation",
+    "policy",
+    "live",
+    "evaluation",
+    "export",
+    "training",
+    "cli",
+]
 OWNERS = {"lightning": "training", "optuna": "training", "hydra": "cli", "omegaconf": "cli"}
 
 

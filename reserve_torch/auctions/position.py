@@ -61,9 +61,7 @@ def equilibrium_bids(reserve: Tensor, values: Tensor, ctr: Tensor, quality: Tens
     return _unranked(torch.stack(torch.broadcast_tensors(*bids), -1), order, quality)
 
 
-def recover_values(
-    reserve: Tensor, bids: Tensor, ctr: Tensor, quality: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
+def recover_values(reserve: Tensor, bids: Tensor, ctr: Tensor, quality: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Invert `equilibrium_bids`: the values, and whether each auction's bids fit an equilibrium.
 
     No price depends on the top bid, so the top value cannot be recovered: it gets its lower bound, the

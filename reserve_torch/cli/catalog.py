@@ -25,9 +25,7 @@ COMMANDS = {
         "data.path=log.csv data.top_bid=b1 data.second_bid=b2 'data.features=[slot,device]' out=run",
         (*_TRAINING, "ascent", "experiment"),
     ),
-    "evaluate": Command(
-        "Score a saved model on another log", "run=run data.path=next_week.csv out=check", ("data",)
-    ),
+    "evaluate": Command("Score a saved model on another log", "run=run data.path=next_week.csv out=check", ("data",)),
     "predict": Command(
         "Add a reserve to each row of a file",
         "run=run data.path=rows.csv out=reserves.csv",
@@ -101,9 +99,7 @@ def command_help(name: str, arguments: Sequence[str]) -> str:
 
 def _keys(path: Path, prefix: str = "") -> str:
     text = path.read_text("utf-8")
-    lines = [
-        f"  {line[2:]}" for line in text.splitlines() if line.startswith("# ") and "@package" not in line
-    ]
+    lines = [f"  {line[2:]}" for line in text.splitlines() if line.startswith("# ") and "@package" not in line]
     for key, value, comment in re.findall(r"^(\w+): *(.*?) +# (.*)$", text, re.MULTILINE):
         lines.append(f"  {f'{prefix}{key}={value}':<34} {comment}")
     # An option that builds on another of its group has that one's keys too.

@@ -23,9 +23,7 @@ _CONTROL = dict.fromkeys([*range(10), *range(11, 32), *range(127, 160)], "?")
 
 
 def _console(stderr: bool = False) -> Console:
-    is_follower = (
-        int(os.environ.get("RANK") or os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_PROCID") or 0) > 0
-    )
+    is_follower = int(os.environ.get("RANK") or os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_PROCID") or 0) > 0
     console = Console(stderr=stderr, markup=False, highlight=False, emoji=False, quiet=is_follower)
     if not console.is_terminal:
         console.width = 200
@@ -72,9 +70,7 @@ def session() -> Iterator[None]:
         MofNCompleteColumn(),
         TimeElapsedColumn(),
     )
-    bars = Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal, refresh_per_second=4
-    )
+    bars = Progress(*columns, console=console, transient=True, disable=not console.is_terminal, refresh_per_second=4)
     handler, token = Handler(), messages.display.set(bars)
     messages.log.addHandler(handler)
     messages.log.setLevel(logging.INFO)

@@ -5,7 +5,7 @@ from reserve_torch.cli.job import Job
 from reserve_torch.data.reader import read_log
 from reserve_torch.errors import InputError
 from reserve_torch.evaluation.assessment import assess
-from reserve_torch.messages import collect_notes, note
+from reserve_torch.messages import collect_notes, note, warn
 from reserve_torch.models.online import Online
 from reserve_torch.policy import holds_run
 
@@ -13,15 +13,13 @@ from reserve_torch.policy import holds_run
 def run(job: Job) -> None:
     policy = job.policy()
     policy.spec = job.data_for(policy.spec)
+    if policy.encoder.calendar and policy.spec.time is None:
+        warn("Without data.time, reserves are set for an unknown hour and weekday.")
     if holds_run(job.out):
-        raise InputError(
-            f"{job.out} holds a run, whose own metrics and report would be lost. Choose another out=."
-        )
+        raise InputError(f"{job.out} holds a run, whose own metrics and report would be lost. Choose another out=.")
     with job.folder(), collect_notes() as notes:
         schema, keep_bids = policy.encoder.columns, policy.mechanism.needs_bids
-        log = read_log(
-            policy.spec, schema=schema, personal=schema.personal, keep_bids=keep_bids, scratch=job.work
-        )
+        log = read_log(policy.spec, schema=schema, personal=schema.personal, keep_bids=keep_bids, scratch=job.work)
         if isinstance(policy.model, Online):
             from reserve_torch.evaluation.online import Prequential
             from reserve_torch.live.learner import OnlineLearner
@@ -32,9 +30,7 @@ def run(job: Job) -> None:
             assessment = Prequential(OnlineLearner.from_policy(policy), policy.constant).assess(log)
         else:
             assessment = assess(policy, log)
-        note(
-            "Every auction of this log is scored. If the model was trained on some of them, the figures lean high."
-        )
+        note("Every auction of this log is scored. If the model was trained on some of them, the figures lean high.")
         findings = assessment.findings()
         findings.notes = notes
         job.publish(findings)

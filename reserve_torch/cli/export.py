@@ -106,9 +106,7 @@ def _distil(distiller: Distiller) -> RuleTable:
             *(name for name in dict.fromkeys(distiller.columns) if name not in schema.features),
         )
     )
-    log = read_log(
-        policy.spec, schema=schema, personal=schema.personal, keep_bids=policy.mechanism.needs_bids, seed=0
-    )
+    log = read_log(policy.spec, schema=schema, personal=schema.personal, keep_bids=policy.mechanism.needs_bids, seed=0)
     table = distiller.fit(log)
     rows = _compared(distiller, table, log, "all of this log")
     if len(log) >= 5 * MIN_AUCTIONS:
@@ -116,7 +114,8 @@ def _distil(distiller: Distiller) -> RuleTable:
         rows += _compared(distiller, distiller.fit(earlier), later, "a held-out fifth")
     if policy.spec.quality:
         note(
-            f"The table's reserves apply to bid × {policy.spec.quality}: divide by a bidder's quality for a price per click."
+            f"The table's reserves apply to bid × {policy.spec.quality}: divide by a bidder's quality "
+            "for a price per click."
         )
     console.show_table(Table(["", "Revenue per auction", "Of oracle", "Fill rate"], rows))
     console.say(

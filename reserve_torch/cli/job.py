@@ -1,6 +1,7 @@
 """One run of a command: its resolved config, and the folder or file that it writes."""
 
 import hashlib
+import json
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -114,7 +115,7 @@ class Job:
             (staged / name).replace(self.out / name)
 
 
-def fingerprint(log: Log, *settings: object) -> str:
+def fingerprint(log: Log, *settings: dict[str, Any]) -> str:
     """Tells whether checkpoints or a study belong to this data and these settings."""
-    rows = int(log.sample(100_000).hash_rows().sum())
-    return hashlib.sha256(repr((len(log), rows, settings)).encode()).hexdigest()[:16]
+    rows = log.sample(max(1000, 1_000_000 // (len(log.schema.features) + 5))).write_ndjson()
+    return hashlib.sha256(json.dumps([len(log), rows, settings], sort_keys=True).encode()).hexdigest()[:16]

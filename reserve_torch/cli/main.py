@@ -1,6 +1,7 @@
 """From the arguments to Hydra, and from any expected failure to one message and an exit status."""
 
 import importlib
+import io
 import os
 import sys
 import time
@@ -22,6 +23,8 @@ _MISNAMED = (FileNotFoundError, NotADirectoryError, IsADirectoryError, FileExist
 
 def main(arguments: Sequence[str] | None = None) -> None:
     name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     with _exit_on_failure(name):
         if name in ("-h", "--help", "help", "--version"):
             print(__version__ if name == "--version" else overview())

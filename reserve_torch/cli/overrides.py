@@ -47,14 +47,15 @@ def explain(error: Exception, command: str, arguments: Sequence[str]) -> str:
     if isinstance(error, MissingConfigException) and error.missing_cfg_file:
         group, _, option = error.missing_cfg_file.rpartition("/")
         group = group.removeprefix("search/")
-        return f"Unknown {group} {option!r}. {suggest(option, sorted(path.stem for path in (CONFIGS / group).glob('*.yaml')))}"
+        return (
+            f"Unknown {group} {option!r}. "
+            f"{suggest(option, sorted(path.stem for path in (CONFIGS / group).glob('*.yaml')))}"
+        )
     if unknown := re.match(r"Could not override '(.+?)'", message):
         key = unknown[1]
         group, _, name = key.rpartition(".")
         known = _known_keys(command, arguments)
-        siblings = [
-            other for other in known if other.rpartition(".")[0] == group or other.endswith(f".{name}")
-        ]
+        siblings = [other for other in known if other.rpartition(".")[0] == group or other.endswith(f".{name}")]
         owners = [
             path.stem
             for path in sorted((CONFIGS / group).glob("*.yaml"))
@@ -64,7 +65,10 @@ def explain(error: Exception, command: str, arguments: Sequence[str]) -> str:
             return f"Unknown key {key}. It belongs to {group}={'|'.join(owners)}."
         return f"Unknown key {key}. {suggest(key, siblings or known)}"
     if ambiguous := re.match(r"Ambiguous value for argument '(.+?)=(.*)'", message):
-        return f"{ambiguous[1]}={ambiguous[2]} has commas. For a list write '{ambiguous[1]}=[{ambiguous[2]}]'; for a grid add -m."
+        return (
+            f"{ambiguous[1]}={ambiguous[2]} has commas. For a list write "
+            f"'{ambiguous[1]}=[{ambiguous[2]}]'; for a grid add -m."
+        )
     return message.strip().splitlines()[0]
 
 
@@ -84,16 +88,12 @@ def _quoted(argument: str) -> str:
     elif value[:1] + value[-1:] == "{}":
         pairs = (pair.rpartition(":") for pair in value[1:-1].split(","))
         value = (
-            "{"
-            + ",".join(f"{name}:{item if _parses(f'a={item}') else _quote(item)}" for name, _, item in pairs)
-            + "}"
+            "{" + ",".join(f"{name}:{item if _parses(f'a={item}') else _quote(item)}" for name, _, item in pairs) + "}"
         )
     else:
         value = _quote(value)
     if not has_value or not _parses(f"{key}={value}"):
-        raise InputError(
-            f"Cannot read the argument {argument!r}. Write key=value, key=[a,b] or key={{a:1,b:2}}."
-        )
+        raise InputError(f"Cannot read the argument {argument!r}. Write key=value, key=[a,b] or key={{a:1,b:2}}.")
     return f"{key}={value}"
 
 

@@ -19,9 +19,7 @@ def run(job: Job) -> None:
     best = plan.best_rounds()
     bound, never = float(plan.bound(best)), 1 - plan.slots / plan.bidders
     rounds = np.geomspace(1, max(2, plan.rounds), 300).clip(max=plan.rounds)
-    chart = Chart(
-        "Rounds sampled without a reserve", "Worst-case share of the optimum", percent="y", log_x=True
-    )
+    chart = Chart("Rounds sampled without a reserve", "Worst-case share of the optimum", percent="y", log_x=True)
     chart.lines(rounds, {"bound": plan.bound(rounds)}).level(never, "never a reserve").mark(
         best, bound, f"best: {best:,}"
     )

@@ -20,6 +20,4 @@ def run(job: Job) -> None:
         f"data.{key}={value}" if isinstance(value, str) else f"'data.{key}=[{','.join(value)}]'"
         for key, value in market.data_keys.items()
     ]
-    console.say(
-        f"Wrote {rows:,} rows from the '{market.name}' market to {out}. Read it with:\n  {' '.join(keys)}"
-    )
+    console.say(f"Wrote {rows:,} rows from the '{market.name}' market to {out}. Read it with:\n  {' '.join(keys)}")

@@ -40,9 +40,7 @@ def print_ranking(folder: Path) -> list[str]:
     for file in folder.glob(f".*{_LINE}"):
         number, line = int(file.name.split(".")[1]), json.loads(file.read_bytes())
         results = folder / str(number) / "metrics.json"
-        jobs[number] = line | (
-            json.loads(results.read_bytes()) if results.exists() and not line["error"] else {}
-        )
+        jobs[number] = line | (json.loads(results.read_bytes()) if results.exists() and not line["error"] else {})
         file.unlink()
     if any("revenue" in job for job in jobs.values()):
         _show(folder, jobs)

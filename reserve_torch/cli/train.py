@@ -34,9 +34,7 @@ Work = Callable[[Tracker], tuple[Findings, Policy | None]]
 def run(job: Job) -> None:
     settings = settings_of_job(job)
     is_ascent = (
-        name_of(settings.auction) == "first_price"
-        and settings.data.path is None
-        and settings.data.floor is None
+        name_of(settings.auction) == "first_price" and settings.data.path is None and settings.data.floor is None
     )
     if job.config.get("study"):
         kind, values = choose("study", job.config["study"], STUDIES)
@@ -76,14 +74,16 @@ def with_market(job: Job, settings: Settings) -> tuple[Settings, pl.DataFrame | 
     return settings.replace(data=job.data_for(spec)), log
 
 
+def essentials(settings: Settings) -> dict[str, Any]:
+    """The settings that shape the result. Defaults are left out, so that a new key does not orphan old work."""
+    return settings.model_dump(exclude={"data": {"path"}, "trainer": {"checkpoint_seconds"}}, exclude_defaults=True)
+
+
 def fit_and_report(job: Job, log: Log, settings: Settings, tracker: Tracker) -> tuple[Findings, Policy]:
-    essentials = settings.model_dump(exclude={"data": {"path"}, "trainer": {"checkpoint_seconds"}})
-    session = Session(
-        settings.trainer,
-        settings.seed,
-        job.work / f"checkpoints-{fingerprint(log, essentials)}",
-        tracker.epoch,
-    )
+    checkpoints = job.work / f"checkpoints-{fingerprint(log, essentials(settings))}"
+    if not checkpoints.exists() and any(job.work.glob("checkpoints-*")):
+        note(f"The interrupted run in {job.out} had other data or settings, so this one starts afresh.")
+    session = Session(settings.trainer, settings.seed, checkpoints, tracker.epoch)
     result = train(log, settings, session)
     return result.findings(), result.policy
 
@@ -105,16 +105,14 @@ def tracked(job: Job, work: Work) -> None:
     console.show_findings(findings, job.out)
 
 
-def _ascend(
-    job: Job, settings: Settings, climb: climbing.ClimbSettings, tracker: Tracker
-) -> tuple[Findings, Policy]:
+def _ascend(job: Job, settings: Settings, climb: climbing.ClimbSettings, tracker: Tracker) -> tuple[Findings, Policy]:
     market = build_market(job.config["market"])
     if not isinstance(market, FirstPriceMarket):
         raise InputError(f"market={market.name} is not a first-price market.")
+    if settings.min_reserve or settings.max_reserve is not None or settings.min_fill_rate:
+        raise InputError("A climb in a simulated market takes no min_reserve, max_reserve or min_fill_rate.")
     result = climbing.climb(market, climb, settings.seed)
-    for floor, share in zip(
-        result.trace.floor.median(1).values.tolist(), result.share.mean(1).tolist(), strict=True
-    ):
+    for floor, share in zip(result.trace.floor.median(1).values.tolist(), result.share.mean(1).tolist(), strict=True):
         tracker.values({"round/floor": floor, "round/share_of_optimum": share})
     findings, encoder = climbing.findings_of(result), Encoder()
     model, spec = (

@@ -3,7 +3,7 @@
 from typing import Any
 
 from reserve_torch.cli.job import Job, fingerprint
-from reserve_torch.cli.train import fit_and_report, settings_of_job, tracked, with_market
+from reserve_torch.cli.train import essentials, fit_and_report, settings_of_job, tracked, with_market
 from reserve_torch.errors import InputError
 from reserve_torch.evaluation.findings import Findings
 from reserve_torch.messages import note
@@ -26,14 +26,13 @@ def run(job: Job) -> None:
     search = _search(job, name_of(settings.model))
 
     def work(tracker: Tracker) -> tuple[Findings, Policy]:
-        name = fingerprint(
-            log, settings.model_dump(exclude={"data": {"path"}}), search.model_dump(exclude={"trials"})
-        )
+        name = fingerprint(log, essentials(settings), search.model_dump(exclude={"trials"}))
         best, trials = tune(log, settings, search, job.out / "study.db", name, tracker.values)
         write_table(job.out / "trials.csv", [trials])
         job.config |= {group: getattr(best, group) for group in ("model", "loss", "solver")}
         note(
-            f"These settings were the best of {len(trials)} trials, on validation auctions. Only they saw the test auctions."
+            f"These settings were the best of {len(trials)} trials, on validation auctions. Only they "
+            "saw the test auctions."
         )
         return fit_and_report(job, log, best, tracker)
 

@@ -48,16 +48,12 @@ class Batch:
             shift = (self.count.cumsum(0) - self.count)[index] - (count.cumsum(0) - count)
             entries = shift.repeat_interleave(count)
             entries += torch.arange(len(entries), device=index.device)
-        return self._map(
-            lambda tensor: tensor.index_select(0, index), lambda tensor: tensor.index_select(0, entries)
-        )
+        return self._map(lambda tensor: tensor.index_select(0, index), lambda tensor: tensor.index_select(0, entries))
 
     def split(self, size: int) -> Iterator["Batch"]:
         """Views of `size` auctions each. Any read from the device happens once, before the first."""
         cuts = [*range(0, len(self), size), len(self)]
-        bid_cuts = (
-            cuts if self.count is None else [0, *self.count.cumsum(0)[[cut - 1 for cut in cuts[1:]]].tolist()]
-        )
+        bid_cuts = cuts if self.count is None else [0, *self.count.cumsum(0)[[cut - 1 for cut in cuts[1:]]].tolist()]
         for number in range(len(cuts) - 1):
             yield self._slice(slice(*cuts[number : number + 2]), slice(*bid_cuts[number : number + 2]))
 

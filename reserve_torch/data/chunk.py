@@ -45,7 +45,7 @@ class Chunk:
         return f"{self.source}, {self.unit} {line}"
 
     def find(self, name: str) -> str | None:
-        """The column that `name` means, whatever its case and padding."""
+        """The column that `name` means, whatever its case and padding, and with spaces for underscores."""
         if name in self.frame.schema:
             return name
         found = [column for column in self.frame.columns if fold(column) == fold(name)]
@@ -57,6 +57,7 @@ class Chunk:
         found = self.find(name)
         if found is None:
             raise missing_column(self.source, name, self.frame.columns)
+        _check_name(self.source, found)
         return self.frame.get_column(found).alias(name)
 
     def filter(self, keep: pl.Series) -> "Chunk":
@@ -88,13 +89,11 @@ class BadRows:
         self.first.setdefault(reason, where)
 
     def summary(self) -> str:
-        return "; ".join(
-            f"{count:,} where {why} (first at {self.first[why]})" for why, count in self.counts.items()
-        )
+        return "; ".join(f"{count:,} where {why} (first at {self.first[why]})" for why, count in self.counts.items())
 
 
 def fold(name: str) -> str:
-    return " ".join(name.replace("\ufeff", "").split()).casefold()
+    return " ".join(name.replace("\ufeff", "").replace("_", " ").split()).casefold()
 
 
 def missing_column(source: str, name: str, header: Sequence[str]) -> InputError:
@@ -113,7 +112,14 @@ def check_header(source: str, header: Sequence[str], request: Request) -> list[s
     names: dict[str, None] = {}
     for number, cell in enumerate(header, 1):
         name = cell.strip() or f"column_{number}"
+        if request.wants(name):
+            _check_name(source, name)
         if name in names and fold(name) in needed:
             raise InputError(f"{source} has two columns named {name!r}. Rename one.")
         names[f"{name}_{number}" if name in names else name] = None
     return list(names)
+
+
+def _check_name(source: str, name: str) -> None:
+    if name == "*" or (name.startswith("^") and name.endswith("$")):
+        raise InputError(f"{source}: Polars would take the column name {name!r} for a pattern. Rename it.")

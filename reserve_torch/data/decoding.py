@@ -25,9 +25,7 @@ _MARKS = {
 }
 
 
-def text_blocks(
-    path: Path, encoding: str | None, longest_line: int = limits.LINE_BYTES
-) -> Iterator[tuple[int, bytes]]:
+def text_blocks(path: Path, encoding: str | None, longest_line: int = limits.LINE_BYTES) -> Iterator[tuple[int, bytes]]:
     """Yield the number of a block's first line, and the block. No block ends inside a quoted cell."""
     line, rest, line_end = 1, b"", None
     for data in _decoded(path, encoding):
@@ -71,6 +69,10 @@ def _as_utf8(block: bytes, path: Path) -> bytes:
     try:
         block.decode()
     except UnicodeDecodeError:
+        text = block.decode(errors="replace")
+        if 2 * text.count("\ufffd") < len(text) - len(text.encode("ascii", "ignore")):
+            warn(f"{path} is UTF-8 but for a few stray bytes, which were each read as U+FFFD.")
+            return text.encode()
         warn(
             f"{path} is not UTF-8, so it was read as Windows-1252. "
             "If its labels look wrong, name the code page with data.encoding, such as cp1251."
@@ -90,9 +92,7 @@ def _decoded(path: Path, encoding: str | None) -> Iterator[bytes]:
         if decoder:
             yield decoder.decode(b"", final=True).encode()
     except UnicodeError as error:
-        raise InputError(
-            f"{path} is not valid {encoding} ({error}). Name its encoding with data.encoding."
-        ) from None
+        raise InputError(f"{path} is not valid {encoding} ({error}). Name its encoding with data.encoding.") from None
     except (EOFError, zlib.error, gzip.BadGzipFile, zstandard.ZstdError) as error:
         raise InputError(f"{path} is damaged or cut short: {error}.") from None
 

@@ -34,14 +34,15 @@ class Dialect:
 def sniff(lines: Sequence[str], request: Request, spec: DataSpec) -> Dialect:
     """Find the delimiter and the header: the line that holds the most of the needed names."""
     tables = {mark: [_cells(line, mark) for line in lines] for mark in spec.delimiter or DELIMITERS}
-    if spec.names:
-        mark = max(tables, key=lambda mark: sum(len(row) == len(spec.names or ()) for row in tables[mark]))
-        return Dialect(mark, list(spec.names), 0)
     mark, line = max(
         ((mark, find_header(rows, request)) for mark, rows in tables.items()),
         key=lambda found: (request.matches(tables[found[0]][found[1]]), len(tables[found[0]][found[1]])),
     )
     header = tables[mark][line]
+    # A run remembers `names`, and its next file may well have a header.
+    if spec.names and request.matches(header) < max(1, len(request.names)):
+        mark = max(tables, key=lambda mark: sum(len(row) == len(spec.names or ()) for row in tables[mark]))
+        return Dialect(mark, list(spec.names), 0)
     return Dialect(mark if len(header) > 1 else _NO_DELIMITER, header, line + 1)
 
 
@@ -133,9 +134,7 @@ class _Table:
             row = row or [""]
             if "".join(row[width:]).strip() or "".join(header[len(row) :]).strip():
                 detail = f" ({len(row)}, not {width})"
-                self.bad.report(
-                    f"{self.source}, line {line}", "the row has the wrong number of cells", detail
-                )
+                self.bad.report(f"{self.source}, line {line}", "the row has the wrong number of cells", detail)
                 continue
             rows.append([row[number] or None if number < len(row) else None for number in self.wanted])
             lines.append(line)

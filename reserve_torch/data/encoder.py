@@ -15,6 +15,7 @@ from reserve_torch.data.batch import Batch
 from reserve_torch.data.schema import BID, FLOOR, SECOND, TIME, TOP, WEIGHT, Schema
 from reserve_torch.data.times import DAY, HOUR, is_calendar
 from reserve_torch.errors import InputError
+from reserve_torch.messages import note
 from reserve_torch.options import Options
 
 CLIP = 8.0
@@ -50,9 +51,7 @@ class NumberColumn(Options):
         knee = float(np.quantile(np.abs(values[values != 0]), 0.05)) if is_skewed or has_outliers else None
         values = np.arcsinh(values / knee) if knee else values
         spread = values.std() if values.max() > values.min() else 1.0
-        return cls(
-            name=column.name, center=values.mean(), spread=spread, knee=knee, flags_missing=column.has_nulls()
-        )
+        return cls(name=column.name, center=values.mean(), spread=spread, knee=knee, flags_missing=column.has_nulls())
 
     def encode(self, frame: pl.DataFrame) -> list[np.ndarray]:
         values = frame[self.name].to_numpy()
@@ -71,9 +70,7 @@ class LabelColumn(Options):
     @classmethod
     def fit(cls, column: pl.Series, min_count: int) -> "LabelColumn":
         counts = pl.DataFrame({"level": column.unique(maintain_order=True), "count": column.unique_counts()})
-        levels = counts.filter(pl.col("count") >= min_count).sort(
-            "count", descending=True, maintain_order=True
-        )
+        levels = counts.filter(pl.col("count") >= min_count).sort("count", descending=True, maintain_order=True)
         check_level_count(column.name, len(levels))
         return cls(name=column.name, levels=tuple(levels["level"]))
 
@@ -85,9 +82,7 @@ class LabelColumn(Options):
 
     @cached_property
     def _table(self) -> tuple[pl.Series, pl.Series]:
-        return pl.Series(list(self.codes), dtype=pl.String), pl.Series(
-            list(self.codes.values()), dtype=pl.Int64
-        )
+        return pl.Series(list(self.codes), dtype=pl.String), pl.Series(list(self.codes.values()), dtype=pl.Int64)
 
     def encode(self, frame: pl.DataFrame) -> np.ndarray:
         column = frame[self.name]
@@ -138,6 +133,8 @@ class Encoder(Options):
                 calendar.append(CalendarColumn(part="hour", source=time))
             if np.ptp(times) > 8 * DAY:
                 calendar.append(CalendarColumn(part="weekday", source=time))
+        elif time is not None:
+            note(f"{time!r} holds plain numbers, so it orders the log but gives no hour or weekday.")
         return cls(
             numbers=tuple(NumberColumn.fit(rows[name]) for name in schema.numeric),
             labels=tuple(LabelColumn.fit(rows[name], min_count=2) for name in schema.labels),
@@ -161,9 +158,7 @@ class Encoder(Options):
             for column in self.numbers
             for name in (column.name, *[f"{column.name} is missing"] * column.flags_missing)
         ]
-        return Layout(
-            numeric=tuple(numeric), labels={column.name: len(column.levels) + 1 for column in self.coded}
-        )
+        return Layout(numeric=tuple(numeric), labels={column.name: len(column.levels) + 1 for column in self.coded})
 
     def encode(self, rows: pl.DataFrame, dtype: type = np.float64) -> tuple[Tensor, Tensor]:
         """Numbers of shape (rows, len(layout.numeric)) and codes of shape (rows, len(layout.labels))."""

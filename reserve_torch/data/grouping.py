@@ -21,9 +21,7 @@ def group_bids(rows: pl.DataFrame, schema: Schema, keep_bids: bool) -> tuple[pl.
     own_auction = auctions[AUCTION].search_sorted(rows[AUCTION])
     varying = {name for name in shared if rows[name].ne_missing(auctions[name].gather(own_auction)).any()}
 
-    summaries = [pl.col(TIME).min()] * (TIME in rows.columns) + [pl.col(FLOOR).max()] * (
-        FLOOR in rows.columns
-    )
+    summaries = [pl.col(TIME).min()] * (TIME in rows.columns) + [pl.col(FLOOR).max()] * (FLOOR in rows.columns)
     if summaries:
         auctions = auctions.hstack(rows.group_by(AUCTION).agg(summaries).sort(AUCTION).drop(AUCTION))
 
@@ -31,12 +29,7 @@ def group_bids(rows: pl.DataFrame, schema: Schema, keep_bids: bool) -> tuple[pl.
     bids = bids.sort(AUCTION, BID, ORDER, descending=[False, True, False])
     if BIDDER in rows.columns:
         bids = bids.filter((pl.col(BIDDER) == "") | pl.struct(AUCTION, BIDDER).is_first_distinct())
-    lists = (
-        bids[[AUCTION, BID, *per_bid]]
-        .set_sorted(AUCTION)
-        .group_by(AUCTION, maintain_order=True)
-        .agg(pl.all())
-    )
+    lists = bids[[AUCTION, BID, *per_bid]].set_sorted(AUCTION).group_by(AUCTION, maintain_order=True).agg(pl.all())
     if (lists[BID].list.len() > limits.BIDS_PER_AUCTION).any():
         raise InputError(
             f"One auction has over {limits.BIDS_PER_AUCTION:,} bids, the limit. Check that data.auction_id "

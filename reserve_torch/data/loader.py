@@ -50,9 +50,7 @@ class Rows:
         bids_per_auction = 1 if self.sample.bids is None else len(self.sample.bids) / len(self.sample)
         step = math.ceil(len(self) * bids_per_auction / _EXACT_BIDS)
         frames = track(self.log.frames(), "Collecting bids", len(self.log.blocks()))
-        return Batch.concat(
-            [self._without_features(self.encode(frame.gather_every(step))) for frame in frames]
-        )
+        return Batch.concat([self._without_features(self.encode(frame.gather_every(step))) for frame in frames])
 
     def _without_features(self, batch: Batch) -> Batch:
         bidder = [self.log.schema.labels.index(str(self.log.spec.bidder))] if batch.personal else []
@@ -75,9 +73,7 @@ def capacity(log: Log) -> int:
     if not log.is_streamed:
         return len(log)
     head = log.slice(0, 1000).collect()
-    cells = sum(len(column.explode()) if column.dtype == pl.List else len(column) for column in head) / len(
-        head
-    )
+    cells = sum(len(column.explode()) if column.dtype == pl.List else len(column) for column in head) / len(head)
     return max(1000, min(EPOCH_AUCTIONS, int(SAMPLE_CELLS / cells)))
 
 

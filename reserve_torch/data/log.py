@@ -58,10 +58,7 @@ class Log:
 
     def blocks(self) -> list[tuple[int, "Log"]]:
         """Pieces small enough to hold, each with the position of its first auction."""
-        return [
-            (first, self.slice(first, first + BLOCK_AUCTIONS))
-            for first in range(0, len(self), BLOCK_AUCTIONS)
-        ]
+        return [(first, self.slice(first, first + BLOCK_AUCTIONS)) for first in range(0, len(self), BLOCK_AUCTIONS)]
 
     def frames(self) -> Iterator[pl.DataFrame]:
         return (block.collect() for _, block in self.blocks())

@@ -51,9 +51,7 @@ def read_numbers(chunk: Chunk, names: Sequence[str], decimal: str | None) -> dic
         elif column.dtype in (pl.String, pl.Categorical, pl.Enum):
             written[name] = column.cast(pl.String)
         else:
-            raise InputError(
-                f"{chunk.source}: column {name!r} must hold numbers, but its type is {column.dtype}."
-            )
+            raise InputError(f"{chunk.source}: column {name!r} must hold numbers, but its type is {column.dtype}.")
     if written and decimal != "comma" and not chunk.is_semicolon:
         plain = {name: text.cast(pl.Float64, strict=False) for name, text in written.items()}
         if all(plain[name].null_count() == text.null_count() for name, text in written.items()):
@@ -68,24 +66,32 @@ def read_numbers(chunk: Chunk, names: Sequence[str], decimal: str | None) -> dic
 
 
 def looks_numeric(text: pl.Series) -> bool:
-    """Whether a text column holds quantities. Codes such as 007 and 64-bit ids do not."""
+    """A few stray words among numbers are faults to point out, not a reason to make labels of them all."""
+    return numeric_share(text) >= 0.95
+
+
+def numeric_share(text: pl.Series) -> float:
+    """The share of filled cells that hold quantities, or 0 for a column of codes such as 007 or 64-bit ids."""
     counts = text.drop_nulls().alias("text").value_counts()
-    counts = counts.with_columns(_bare(counts["text"])).filter(
-        ~pl.col("text").str.to_lowercase().is_in(MISSING)
-    )
+    counts = counts.with_columns(_bare(counts["text"])).filter(~pl.col("text").str.to_lowercase().is_in(MISSING))
     text, count = counts.get_columns()
     if not len(text) or text.str.contains(r"^(0\d+|-?\d{16,})$").any():
-        return False
+        return 0.0
     fits = max(
-        count.filter(text.str.contains(f"{pattern}|^(?i)[+-]?inf(inity)?$")).sum()
-        for pattern in _PATTERNS.values()
+        count.filter(text.str.contains(f"{pattern}|^(?i)[+-]?inf(inity)?$")).sum() for pattern in _PATTERNS.values()
     )
-    # A few stray words among numbers are faults to point out, not a reason to make labels of them all.
-    return fits >= 0.95 * float(count.sum())
+    return float(fits) / float(count.sum())
 
 
 def _bare(text: pl.Series) -> pl.Series:
-    text = text.str.replace(rf"\s*{_CURRENCY}\s*", "").str.strip_chars().str.replace("−", "-", literal=True)
+    text = (
+        text.str.normalize("NFKC")
+        .str.replace(rf"\s*{_CURRENCY}\s*", "")
+        .str.strip_chars()
+        .str.replace("−", "-", literal=True)
+    )
+    # Accountants write a negative amount as (5.00) or 5.00-.
+    text = text.str.replace(r"^\(([\d.,\s]+)\)$|^(\d+[.,][\d.,]+)-$", "-${1}${2}")
     return text.str.replace_all(_GROUP_SPACE, "${1}${2}").str.replace_all(_GROUP_SPACE, "${1}${2}")
 
 

@@ -3,9 +3,19 @@
 from typing import Any
 
 EVENT_COLUMNS = (
-    "auctionId", "adUnitCode", "timestamp", "domain", "mediaType", "size",
-    "bidder", "cpm", "currency", "floor", "modelVersion", "skipped",
-)  # fmt: skip
+    "auctionId",
+    "adUnitCode",
+    "timestamp",
+    "domain",
+    "mediaType",
+    "size",
+    "bidder",
+    "cpm",
+    "currency",
+    "floor",
+    "modelVersion",
+    "skipped",
+)
 _BELOW_FLOOR = "Bid does not meet price floor"
 
 
@@ -16,13 +26,9 @@ def bid_rows(event: dict[str, Any]) -> list[dict[str, Any]] | None:
     since those of a bid are not known when the floor is set.
     """
     auction = event.get("args", event)
-    if event.get("eventType", "auctionEnd") != "auctionEnd" or (
-        "args" not in event and "bidsReceived" not in event
-    ):
+    if event.get("eventType", "auctionEnd") != "auctionEnd" or ("args" not in event and "bidsReceived" not in event):
         return None
-    requests = [
-        request for bidder in auction.get("bidderRequests") or () for request in bidder.get("bids") or ()
-    ]
+    requests = [request for bidder in auction.get("bidderRequests") or () for request in bidder.get("bids") or ()]
     units: dict[str, dict[str, Any]] = {code: {} for code in auction.get("adUnitCodes") or ()}
     for unit in (*(auction.get("adUnits") or ()), *(auction.get("noBids") or ()), *requests):
         units.setdefault(unit.get("adUnitCode") or unit["code"], {}).update(unit)

@@ -74,9 +74,7 @@ def log_files(spec: DataSpec) -> list[Path]:
     return find_files(spec.path)
 
 
-def read_chunks(
-    files: Sequence[Path], request: Request, spec: DataSpec, bad: BadRows
-) -> Iterator[tuple[int, Chunk]]:
+def read_chunks(files: Sequence[Path], request: Request, spec: DataSpec, bad: BadRows) -> Iterator[tuple[int, Chunk]]:
     """The chunks of this process's files, each with the number of its file."""
     own = team.share(list(enumerate(files)))
     with progress("Reading rows", None) as advance:
@@ -147,9 +145,7 @@ class _Table:
         keys = [TIME, ORDER] if TIME in auctions.columns else [ORDER]
         if not all(auctions[key].is_sorted() for key in keys):
             auctions = auctions.sort(keys)
-        defaults = [
-            pl.lit(value).alias(key) for key, value in ((SECOND, 0.0), (WEIGHT, 1.0)) if key not in auctions
-        ]
+        defaults = [pl.lit(value).alias(key) for key, value in ((SECOND, 0.0), (WEIGHT, 1.0)) if key not in auctions]
         # Adding zero turns -0.0 into 0.0.
         return auctions.drop(ORDER).with_columns(*defaults, pl.col(TOP) + 0.0)
 
@@ -171,9 +167,7 @@ def _request(spec: DataSpec, schema: Schema | None) -> Request:
     features = schema.features if schema else (*(spec.features or ()), *filter(None, [spec.group]))
     labels = {*spec.categorical, *(schema.labels if schema else ()), *(spec.auction_id or ()), spec.bidder}
     numbers = {*spec.amounts(), *(schema.numeric if schema else ())} - labels
-    return Request(
-        list(dict.fromkeys([*spec.roles(), *features])), numbers, schema is None and spec.features is None
-    )
+    return Request(list(dict.fromkeys([*spec.roles(), *features])), numbers, schema is None and spec.features is None)
 
 
 def _first_rows(files: Sequence[Path] | None, frame: Frame, request: Request, spec: DataSpec) -> Chunk:
@@ -185,9 +179,7 @@ def _first_rows(files: Sequence[Path] | None, frame: Frame, request: Request, sp
             has_header = True
             if len(chunk.frame):
                 return chunk
-    raise InputError(
-        f"{spec.path} has a header but no usable rows." if has_header else f"{spec.path} is empty."
-    )
+    raise InputError(f"{spec.path} has a header but no usable rows." if has_header else f"{spec.path} is empty.")
 
 
 def _account_for_rows(checkers: list[RowChecker]) -> Counter[str]:
@@ -200,13 +192,8 @@ def _account_for_rows(checkers: list[RowChecker]) -> Counter[str]:
         warn(f"Skipped {bad.counts.total():,} bad row(s): {bad.summary()}.")
     if filtered := sum(checker.filtered for checker in checkers):
         note(f"data.keep left out {filtered:,} row(s).")
-    if (
-        not checkers[0].spec.rates
-        and len(currencies := set().union(*(one.currencies for one in checkers))) > 1
-    ):
-        raise InputError(
-            f"The log mixes the currencies {sorted(currencies)}. Give the worth of each in data.rates."
-        )
+    if not checkers[0].spec.rates and len(currencies := set().union(*(one.currencies for one in checkers))) > 1:
+        raise InputError(f"The log mixes the currencies {sorted(currencies)}. Give the worth of each in data.rates.")
     return bad.counts
 
 

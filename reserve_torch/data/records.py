@@ -57,9 +57,7 @@ def _objects(
                 try:
                     rows = bid_rows(item)
                 except (AttributeError, KeyError, TypeError) as error:
-                    bad.report(
-                        f"{source}, {unit} {place}", "the auctionEnd event is malformed", f" ({error!r})"
-                    )
+                    bad.report(f"{source}, {unit} {place}", "the auctionEnd event is malformed", f" ({error!r})")
                     continue
                 ignored += rows is None
                 yield from ((place, row) for row in rows or ())
@@ -67,9 +65,7 @@ def _objects(
         note("Only auctionEnd events were read: they repeat the bids of the other Prebid events.")
 
 
-def _chunk(
-    source: str, unit: str, keys: list[str], rows: list[Record], places: list[int], request: Request
-) -> Chunk:
+def _chunk(source: str, unit: str, keys: list[str], rows: list[Record], places: list[int], request: Request) -> Chunk:
     names = check_header(source, keys, request)
     columns = [
         pl.Series(name, [_text(row.get(key)) for row in rows], dtype=pl.String)

@@ -1,5 +1,6 @@
 """Checking a chunk's rows, and turning their cells into the columns of the auction table."""
 
+import math
 from collections.abc import Sequence
 
 import polars as pl
@@ -41,32 +42,28 @@ class RowChecker:
             times = columns[TIME] = self.times.read(chunk, self.spec.time)
             if times.has_nulls():
                 self._check_times(times.is_null() & (as_labels(chunk.column(self.spec.time)) != ""), faults)
-        return pl.DataFrame(
-            columns or {TIME: pl.repeat(None, len(chunk.frame), dtype=pl.Float64, eager=True)}
-        )
+        return pl.DataFrame(columns or {TIME: pl.repeat(None, len(chunk.frame), dtype=pl.Float64, eager=True)})
 
     def rows(self, chunk: Chunk) -> pl.DataFrame:
         """The good rows, with their features, bids, weights, floors and times."""
         spec = self.spec
         chunk = self._kept(chunk)
         faults = _Faults(chunk, self.bad)
-        numbers = read_numbers(
-            chunk, list(dict.fromkeys([*spec.amounts(), *self.schema.numeric])), spec.decimal
-        )
+        numbers = read_numbers(chunk, list(dict.fromkeys([*spec.amounts(), *self.schema.numeric])), spec.decimal)
         columns = self._features(chunk, numbers, faults)
         for name in spec.amounts():
             faults.check_amount(name, numbers[name])
         prices = {TOP: spec.top_bid, SECOND: spec.second_bid, BID: spec.bid, FLOOR: spec.floor}
         columns |= {
-            key: self._in_one_currency(chunk, numbers[name]).fill_null(0.0)
-            for key, name in prices.items()
-            if name
+            key: self._in_one_currency(chunk, numbers[name]).fill_null(0.0) for key, name in prices.items() if name
         }
         if spec.top_bid and not spec.floor:
             advice = "; write 0 where no one bid, or name data.floor if a floor hid the bid"
             faults.add(numbers[spec.top_bid].values.is_null(), spec.top_bid, "the bid is missing", advice)
         if spec.top_bid and spec.second_bid:
             faults.add(columns[SECOND] > columns[TOP], spec.second_bid, "the second bid is above the top bid")
+        if chunk.is_text:
+            faults.check_total(str(spec.top_bid or spec.bid), columns[TOP if spec.top_bid else BID])
         if spec.weight:
             columns[WEIGHT] = numbers[spec.weight].values
             faults.add(columns[WEIGHT].is_null(), spec.weight, "the weight is missing")
@@ -123,9 +120,7 @@ class RowChecker:
                     f"{chunk.where(currency.index_of(code) or 0)}: the log mixes currencies, and {code} has no "
                     f"rate. Give the worth of each in the one you want: 'data.rates={{{example}}}'."
                 )
-        return amounts.values * currency.replace_strict(
-            rates, default=1.0, return_dtype=pl.Float64
-        ).fill_null(1.0)
+        return amounts.values * currency.replace_strict(rates, default=1.0, return_dtype=pl.Float64).fill_null(1.0)
 
 
 class _Faults:
@@ -145,9 +140,7 @@ class _Faults:
             row = new.arg_true()[0]
             cell = self.chunk.column(column)[row]
             detail = "" if cell is None else f" ({str(cell)[:60]!r})"
-            self.bad.report(
-                f"{self.chunk.where(row)}, column {column!r}", reason, detail + advice, int(new.sum())
-            )
+            self.bad.report(f"{self.chunk.where(row)}, column {column!r}", reason, detail + advice, int(new.sum()))
 
     def check_amount(self, column: str, amounts: Numbers) -> None:
         faults: Sequence[tuple[pl.Series | None, str]] = (
@@ -157,3 +150,15 @@ class _Faults:
         )
         for rows, fault in faults:
             self.add(rows, column, f"the value {fault}")
+
+    def check_total(self, column: str, bids: pl.Series) -> None:
+        """Reports often end in a row of totals, which would pass for one very dear auction."""
+        if (
+            len(bids) > 10
+            and bids[-1] > 0
+            and math.isclose(bids.sum(), 2 * bids[-1], rel_tol=1e-6)
+            and (bids > 0).sum() > 5
+        ):
+            self.add(
+                pl.int_range(len(bids), eager=True) == len(bids) - 1, column, "the row is the total of those above"
+            )

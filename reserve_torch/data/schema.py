@@ -5,7 +5,7 @@ import re
 import polars as pl
 
 from reserve_torch.data.chunk import Chunk, fold
-from reserve_torch.data.numbers import looks_numeric
+from reserve_torch.data.numbers import looks_numeric, numeric_share
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
 from reserve_torch.messages import note, warn
@@ -13,8 +13,7 @@ from reserve_torch.options import Options
 
 # Columns of the checked table. No user's column starts with this character.
 TOP, SECOND, BID, BIDDER, WEIGHT, FLOOR, TIME, ORDER, AUCTION = (
-    f"\x1f{name}"
-    for name in ("top", "second", "bid", "bidder", "weight", "floor", "time", "order", "auction")
+    f"\x1f{name}" for name in ("top", "second", "bid", "bidder", "weight", "floor", "time", "order", "auction")
 )
 
 _OUTCOME_WORDS = re.compile(
@@ -68,9 +67,7 @@ def infer_schema(chunk: Chunk, spec: DataSpec, personal: bool) -> Schema:
                 "A feature must be a number or a label; a date goes in data.time."
             )
     numeric = [
-        column.name
-        for column in columns.values()
-        if fold(column.name) not in labels and _is_numeric(column, chunk)
+        column.name for column in columns.values() if fold(column.name) not in labels and _is_numeric(column, chunk)
     ]
     rest = [column.name for column in columns.values() if column.name not in numeric]
     return Schema(numeric=tuple(numeric), labels=tuple(rest), personal=personal)
@@ -82,12 +79,8 @@ def warn_of_outcomes(auctions: pl.DataFrame, schema: Schema) -> None:
         words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", name).lower()
         reason = None
         if name in schema.numeric and not schema.personal:
-            pair = auctions.select(
-                value=pl.nth(auctions.get_column_index(name)), top=TOP, second=SECOND
-            ).drop_nulls()
-            links = pair.select(
-                pl.corr("value", bid, method="spearman").alias(bid) for bid in ("top", "second")
-            )
+            pair = auctions.select(value=pl.nth(auctions.get_column_index(name)), top=TOP, second=SECOND).drop_nulls()
+            links = pair.select(pl.corr("value", bid, method="spearman").alias(bid) for bid in ("top", "second"))
             if any(abs(link or 0) > 0.9 for link in links.row(0)):
                 reason = "it follows the bids almost exactly"
         if reason is None and _OUTCOME_WORDS.search(words) and not (schema.personal and words == "bidder"):
@@ -111,9 +104,7 @@ def as_labels(column: pl.Series) -> pl.Series:
 
 
 def _is_usable(column: pl.Series) -> bool:
-    return not (
-        column.dtype.is_nested() or column.dtype.is_temporal() or column.dtype in (pl.Object, pl.Binary)
-    )
+    return not (column.dtype.is_nested() or column.dtype.is_temporal() or column.dtype in (pl.Object, pl.Binary))
 
 
 def _is_row_number(column: pl.Series) -> bool:
@@ -127,5 +118,12 @@ def _is_numeric(column: pl.Series, chunk: Chunk) -> bool:
     if column.dtype.is_integer():
         return not (column.cast(pl.Float64).abs() >= 1e15).any()
     if column.dtype == pl.String and chunk.is_text:
-        return looks_numeric(column.drop_nulls().head(20_000))
+        head = column.drop_nulls().head(20_000)
+        if looks_numeric(head):
+            return True
+        if (share := numeric_share(head)) > 0.5:
+            warn(
+                f"The feature {column.name!r} is taken as labels, as {1 - share:.0%} of its values are not numbers. "
+                "Mend those if it holds quantities; otherwise add it to data.categorical."
+            )
     return column.dtype.is_numeric()

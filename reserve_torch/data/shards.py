@@ -47,9 +47,7 @@ class Scratch:
 
     def grouped(self, shards: Sequence[Shard], group: Callable[[pl.DataFrame], pl.DataFrame]) -> list[Shard]:
         """Bring the bids of each auction together, wherever they were, and apply `group` to them."""
-        buckets = self._regroup(
-            shards, lambda frame: frame[AUCTION].hash() % _bucket_count(shards), "Grouping bids"
-        )
+        buckets = self._regroup(shards, lambda frame: frame[AUCTION].hash() % _bucket_count(shards), "Grouping bids")
         return team.gather([self.write(group(frame)) for _, frame in buckets])
 
     def sorted(
@@ -62,10 +60,7 @@ class Scratch:
         name = TIME if TIME in _scan(shards[0]).collect_schema() else ORDER
         key = pl.col(name) if seed is None else pl.col(name).hash(seed)
         step = max(1, sum(shard.rows for shard in shards) // 100_000)
-        keys = [
-            _scan(shard).select(key.gather_every(step)).collect()[name].to_numpy()
-            for shard in team.share(shards)
-        ]
+        keys = [_scan(shard).select(key.gather_every(step)).collect()[name].to_numpy() for shard in team.share(shards)]
         shares = np.linspace(0, 1, _bucket_count(shards) + 1)[1:-1]
         edges = np.quantile(np.concatenate(team.gather(keys)), shares, method="lower")
 
@@ -73,9 +68,7 @@ class Scratch:
             return pl.Series(np.searchsorted(edges, frame.select(key).to_series().to_numpy()))
 
         buckets = self._regroup(shards, bucket_of, "Sorting")
-        done = team.gather(
-            [(number, self.write(arrange(frame.with_columns(key)))) for number, frame in buckets]
-        )
+        done = team.gather([(number, self.write(arrange(frame.with_columns(key)))) for number, frame in buckets])
         return [Part(_scan(shard), shard.rows) for _, shard in sorted(done)]
 
     def _regroup(

@@ -50,8 +50,7 @@ def find_files(path: str) -> list[Path]:
         visible = [
             file
             for file in sorted(root.rglob("*"))
-            if file.is_file()
-            and not any(part.startswith((".", "_", "~$")) for part in file.relative_to(root).parts)
+            if file.is_file() and not any(part.startswith((".", "_", "~$")) for part in file.relative_to(root).parts)
         ]
         files = [file for file in visible if file.suffix.lower() in _TABLE_SUFFIXES]
         if others := [file.name for file in visible if file.suffix.lower() not in _TABLE_SUFFIXES]:
@@ -90,18 +89,14 @@ def read_frame(frame: Frame, request: Request) -> Chunk:
     if isinstance(frame, pl.DataFrame):
         return Chunk(frame, "The frame", 0, "row")
     if not isinstance(frame, Mapping) and not hasattr(frame, "iloc"):
-        raise InputError(
-            f"Expected a pandas or Polars frame or a dict of columns, not {type(frame).__name__}."
-        )
+        raise InputError(f"Expected a pandas or Polars frame or a dict of columns, not {type(frame).__name__}.")
     keys = list(frame.keys())
     needed = [key for key in keys if request.wants(str(key))]
     # With a column missing or none needed, the others still give the row count and the nearest name.
     keys = needed if needed and request.matches(list(map(str, keys))) == len(request.names) else keys
     columns = [_series(str(key), frame[key]) for key in keys]
     if len({len(column) for column in columns}) > 1:
-        raise InputError(
-            f"The columns differ in length: { {column.name: len(column) for column in columns} }."
-        )
+        raise InputError(f"The columns differ in length: { {column.name: len(column) for column in columns} }.")
     return Chunk(pl.DataFrame(columns), "The frame", 0, "row")
 
 
@@ -113,20 +108,14 @@ def _series(name: str, values: Any) -> pl.Series:
         raise InputError(f"Column {name!r} must be one column, but it is repeated or has several dimensions.")
     if hasattr(values, "iloc"):
         is_plain = isinstance(values.dtype, np.dtype) and values.dtype.kind != "O"
-        values = (
-            values.to_numpy() if is_plain else values.astype(object).where(values.notna(), None).to_numpy()
-        )
+        values = values.to_numpy() if is_plain else values.astype(object).where(values.notna(), None).to_numpy()
     elif hasattr(values, "__array__"):
         values = np.atleast_1d(np.asarray(values))
     if isinstance(values, np.ndarray) and values.dtype.kind != "O":
         return pl.Series(name, values.astype("datetime64[us]") if values.dtype.kind == "M" else values)
     items = [values] if np.isscalar(values) or not hasattr(values, "__iter__") else list(values)
-    if len(kinds := set(map(type, items)) - {type(None)}) > 1 or any(
-        issubclass(kind, np.generic) for kind in kinds
-    ):
-        items = [
-            None if item != item else item.item() if isinstance(item, np.generic) else item for item in items
-        ]
+    if len(kinds := set(map(type, items)) - {type(None)}) > 1 or any(issubclass(kind, np.generic) for kind in kinds):
+        items = [None if item != item else item.item() if isinstance(item, np.generic) else item for item in items]
     return pl.Series(name, items, strict=False)
 
 
@@ -161,14 +150,10 @@ def _read_workbook(path: Path, request: Request, spec: DataSpec) -> Chunk:
         matches = {name: request.matches(heads[name][row]) for name, row in found.items()}
         sheets = [name for name in matches if matches[name] == max(matches.values())]
         if len(sheets) > 1 and matches[sheets[0]]:
-            raise InputError(
-                f"{path} has the columns on several sheets: {sheets}. Choose one with data.sheet."
-            )
+            raise InputError(f"{path} has the columns on several sheets: {sheets}. Choose one with data.sheet.")
         header = spec.names or heads[sheets[0]][found[sheets[0]]]
         skipped = 0 if spec.names else found[sheets[0]] + 1
-        frame = pl.DataFrame(
-            book.load_sheet(sheets[0], header_row=None, skip_rows=skipped, schema_sample_rows=None)
-        )
+        frame = pl.DataFrame(book.load_sheet(sheets[0], header_row=None, skip_rows=skipped, schema_sample_rows=None))
     except (zipfile.BadZipFile, fastexcel.FastExcelError) as error:
         raise InputError(f"{path} cannot be read as an xlsx workbook: {str(error).splitlines()[0]}") from None
     source, names = f"{path}, sheet {sheets[0]!r}", check_header(str(path), header, request)

@@ -68,18 +68,14 @@ class DataSpec(Options):
         try:
             b"text".decode(encoding or "utf-8", "ignore")
         except LookupError:
-            raise ValueError(
-                f"data.encoding={encoding} is not a text encoding, such as utf-8 or cp1252."
-            ) from None
+            raise ValueError(f"data.encoding={encoding} is not a text encoding, such as utf-8 or cp1252.") from None
         return encoding and codecs.lookup(encoding).name
 
     @model_validator(mode="after")
     def _no_outcome_as_feature(self) -> Self:
         for name in self.features or ():
             if name in (self.top_bid, self.second_bid, self.bid):
-                raise ValueError(
-                    f"{name!r} holds bids, so it cannot be in data.features: a reserve is set first."
-                )
+                raise ValueError(f"{name!r} holds bids, so it cannot be in data.features: a reserve is set first.")
         return self
 
     @property

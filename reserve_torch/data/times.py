@@ -57,14 +57,10 @@ class TimeReader:
             times = pl.first().str.to_datetime(spelling, strict=False, time_unit="us", cache=False)
             # Polars parses one column on one core, so give it a piece for each.
             pieces = text.to_frame().iter_slices(max(10_000, -(-len(text) // pl.thread_pool_size())))
-            parsed = pl.collect_all(
-                [piece.lazy().select(times) for piece in [text.to_frame().clear(), *pieces]]
-            )
+            parsed = pl.collect_all([piece.lazy().select(times) for piece in [text.to_frame().clear(), *pieces]])
             return _microseconds(pl.concat(parsed).to_series())
         except pl.exceptions.PolarsError as error:
-            raise InputError(
-                f"data.date_format={spelling!r} cannot be used: {str(error).splitlines()[0]}"
-            ) from None
+            raise InputError(f"data.date_format={spelling!r} cannot be used: {str(error).splitlines()[0]}") from None
 
     def _from_numbers(self, chunk: Chunk, column: pl.Series) -> pl.Series:
         numbers = read_numbers(chunk, [column.name], self.spec.decimal)[column.name].values
@@ -86,12 +82,8 @@ class TimeReader:
             return pl.col(name).str.replace(",", ".").cast(pl.Float64, strict=False).fill_null(0)
 
         half = pl.col("half").str.to_lowercase()
-        hour = (
-            pl.when(half.is_null()).then(number("hour")).otherwise(number("hour") % 12 + 12 * (half == "pm"))
-        )
-        zone = (number("zone_hour") + number("zone_minute") / 60) * pl.when(pl.col("sign") == "-").then(
-            -1
-        ).otherwise(1)
+        hour = pl.when(half.is_null()).then(number("hour")).otherwise(number("hour") % 12 + 12 * (half == "pm"))
+        zone = (number("zone_hour") + number("zone_minute") / 60) * pl.when(pl.col("sign") == "-").then(-1).otherwise(1)
         clock = (hour - zone) * HOUR + (number("minute") * 60 + number("second")) * SECOND
         is_clock = (number("hour") <= 24) & (number("minute") < 60) & (number("second") < 61)
         midnight = pl.col("date").replace_strict(days, default=None, return_dtype=pl.Float64) * DAY
@@ -102,9 +94,7 @@ class TimeReader:
         distinct = dates.drop_nulls().unique(maintain_order=True).head(100_000)
         readings = {first: {text: _day(text, first) for text in distinct} for first in (True, False)}
         if self.day_first is None and readings[True] != readings[False]:
-            understood = {
-                first: sum(day is not None for day in days.values()) for first, days in readings.items()
-            }
+            understood = {first: sum(day is not None for day in days.values()) for first, days in readings.items()}
             if understood[True] == understood[False]:
                 text = next(text for text in distinct if readings[True][text] != readings[False][text])
                 raise InputError(

@@ -41,19 +41,13 @@ class Assessment:
         parts += [*(self.own_sections() if self.own_sections else ()), sections.by_segment(policy, details)]
         if self.own_sections is None:
             parts.append(sections.by_feature(policy, details, self.mechanism))
-        parts.append(
-            sections.demand(policy if isinstance(policy.model, CurveModel) else self.curves, details)
-        )
+        parts.append(sections.demand(policy if isinstance(policy.model, CurveModel) else self.curves, details))
         if self.mechanism.personal:
             parts += [personal.comparison(details, self.rivals), personal.rollout_plan(policy, details)]
         if len(details.batch) < details.sums.auctions:
-            note(
-                f"The figures use every scored auction; the pictures use an even sample of {len(details.batch):,}."
-            )
+            note(f"The figures use every scored auction; the pictures use an even sample of {len(details.batch):,}.")
         verdict, summary = wording.verdict(self.metrics), wording.summary(self.metrics)
-        return Findings(
-            self.metrics, verdict, summary, self.mechanism.assumption, [part for part in parts if part]
-        )
+        return Findings(self.metrics, verdict, summary, self.mechanism.assumption, [part for part in parts if part])
 
 
 def assess(policy: Policy, log: Log, served: Callable[[pl.DataFrame], Tensor] | None = None) -> Assessment:
@@ -65,9 +59,7 @@ def assess(policy: Policy, log: Log, served: Callable[[pl.DataFrame], Tensor] | 
         mechanism = RandomisedFloors.of(policy.model, policy.batch(log.sample(capacity(log))))
         measure = partial(mechanism.measure, policy.constant)
     elif isinstance(mechanism, FirstPrice) and mechanism.response is None:
-        raise InputError(
-            "This floor was found in a simulated market. Replaying first-price bids cannot score it."
-        )
+        raise InputError("This floor was found in a simulated market. Replaying first-price bids cannot score it.")
     details = replay(policy, log, served, measure)
     metrics = metrics_of(details.sums) | {"auction": mechanism.name, "skipped_rows": log.skipped.total()}
     if isinstance(mechanism, FirstPrice) and mechanism.response is not None:
@@ -84,9 +76,7 @@ def assess(policy: Policy, log: Log, served: Callable[[pl.DataFrame], Tensor] | 
 
 
 def _check_equilibrium(mechanism: GSP, policy: Policy, details: Replay) -> float:
-    share = 1 - details.batch.weighted_mean(
-        mechanism.fits_equilibrium(policy.encoder.batch(details.auctions)).double()
-    )
+    share = 1 - details.batch.weighted_mean(mechanism.fits_equilibrium(policy.encoder.batch(details.auctions)).double())
     if share > 1e-9:
         warn(
             f"In {share:.1%} of auctions the bids fit no symmetric equilibrium: they imply that a bidder in a lower "

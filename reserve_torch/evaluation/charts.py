@@ -60,9 +60,7 @@ class Chart:
 
     def picture(self, description: str) -> Picture:
         if labels := self.axes.get_legend_handles_labels()[1]:
-            self.figure.legend(
-                loc="outside upper left", ncols=2 if len(labels) == 4 else 3, frameon=False, fontsize=9
-            )
+            self.figure.legend(loc="outside upper left", ncols=2 if len(labels) == 4 else 3, frameon=False, fontsize=9)
         buffer = io.BytesIO()
         self.figure.savefig(buffer, format="png", metadata={"Software": None})
         return Picture(buffer.getvalue(), description)
@@ -93,9 +91,7 @@ def price_histogram(prices: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> Pict
     return chart.picture("How reserves and bids are spread over prices.")
 
 
-def lift_over_time(
-    auctions: np.ndarray, lifts: Mapping[str, np.ndarray], baseline: str, scored_from: float
-) -> Picture:
+def lift_over_time(auctions: np.ndarray, lifts: Mapping[str, np.ndarray], baseline: str, scored_from: float) -> Picture:
     chart = Chart("Auctions so far", f"Lift over {baseline}", percent="y").lines(auctions, lifts).level(0)
     chart.axes.axvspan(scored_from, auctions[-1], color=GREY, alpha=0.12, linewidth=0)
     return chart.picture("The lift in each stretch of the log.")

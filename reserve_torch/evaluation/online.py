@@ -103,7 +103,9 @@ def _over_time(timeline: np.ndarray, scored: int) -> Section | None:
     )
     lines = {label: revenue[shown] / baseline[shown] - 1 for label, revenue in lifts.items()}
     picture = charts.lift_over_time(auctions.cumsum()[shown], lines, name, position[-1] - scored)
-    text = "Each auction was given its reserve before the learner saw its bids. The figures above cover the shaded part."
+    text = (
+        "Each auction was given its reserve before the learner saw its bids. The figures above cover the shaded part."
+    )
     return Section("Lift over time", text, [picture])
 
 
@@ -118,8 +120,9 @@ def _by_group(details: Replay, group: str | None) -> Section | None:
         amounts = {name: details.amounts[name].numpy()[own] for name in ("revenue", f"revenue_{baseline}")}
         sums.add(0, details.batch.weight.numpy()[own], amounts)
         lift, interval = sums.lift("revenue", f"revenue_{baseline}")
-        rows.append(
-            [label or "(missing)", f"{own.mean():.1%}", wording.change(lift), wording.interval(interval)]
-        )
-    text = f"Each has a model of its own. The lift is over {wording.BASELINES[baseline]}, for up to {_LISTED_GROUPS} of the largest."
+        rows.append([label or "(missing)", f"{own.mean():.1%}", wording.change(lift), wording.interval(interval)])
+    text = (
+        f"Each has a model of its own. The lift is over {wording.BASELINES[baseline]}, for up to "
+        f"{_LISTED_GROUPS} of the largest."
+    )
     return Section(f"Lift by {group}", text, [Table([group, "Auctions", "Lift", "95% interval"], rows)])

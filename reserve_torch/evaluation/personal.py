@@ -31,9 +31,7 @@ def comparison(details: Replay, rivals: Mapping[str, Policy]) -> Section | None:
     results = {}
     for name, values in reserves.items():
         for rule_name, rule in RULES.items():
-            earned, kept, sold = (
-                batch.weighted_mean(amount) for amount in rule(values, bids, auction, len(batch))
-            )
+            earned, kept, sold = (batch.weighted_mean(amount) for amount in rule(values, bids, auction, len(batch)))
             results[rule_name, name] = earned - revenue, welfare - kept, sold
     units = results.get(("lazy", "lazy-optimal"), (0.0, 0.0))
 
@@ -89,9 +87,7 @@ def rollout_plan(policy: Policy, details: Replay) -> Section:
     chart = Chart("Share that gets the reserves", "Gain per auction", percent="x").level(0)
     chart.lines(shares, {f"{name}, by bidder": gain for name, gain in gains.items()}, marker=".")
     own = policy.mechanism.name
-    chart.lines(
-        shares, {f"{own}, by auction": shares * gains[own][-1]}, color=charts.COLORS[2], linestyle=":"
-    )
+    chart.lines(shares, {f"{own}, by auction": shares * gains[own][-1]}, color=charts.COLORS[2], linestyle=":")
     text = (
         "A test on a share of the auctions shows that share of the gain, but gives no bidder much cause to react. "
         "A test on a share of the bidders does, and with eager reserves it can understate the gain."
@@ -100,7 +96,8 @@ def rollout_plan(policy: Policy, details: Replay) -> Section:
         worst = int(gains["eager"].argmin())
         caution = (
             f"An A/B test of eager reserves on {shares[worst]:.0%} of the bidders would show a loss of "
-            f"{wording.amount(-gains['eager'][worst])} an auction, although they gain {wording.amount(gains['eager'][-1])} "
+            f"{wording.amount(-gains['eager'][worst])} an auction, although they gain "
+            f"{wording.amount(gains['eager'][-1])} "
             "when applied to all. Split the test by auction."
         )
         warn(caution)

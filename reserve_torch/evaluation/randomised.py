@@ -58,9 +58,7 @@ class RandomisedFloors(FirstPrice):
             assert part.floor is not None
             chance = self.propensity[model.strata(part.numeric, part.codes), arm]
             weight = (model.arm(part.floor) == arm) / chance.clamp_min(1e-300) * (chance > 0)
-            expected = torch.stack(
-                [curve.gather(1, arm[:, None])[:, 0] for curve in model.predict_curves(part)]
-            )
+            expected = torch.stack([curve.gather(1, arm[:, None])[:, 0] for curve in model.predict_curves(part)])
             observed = torch.stack([part.top, (part.top > 0).double()])
             results.append(torch.cat([expected + weight * (observed - expected), (chance == 0)[None]]))
         revenue, sold, untried = torch.cat(results, 1)

@@ -49,9 +49,7 @@ def replay(
         batch = policy.batch(auctions)
         reserve = set_reserves(auctions) if set_reserves else policy.reserves(batch.numeric, batch.codes)
         amounts = measure(reserve, batch) if measure else _replayed(policy, reserve, batch)
-        sums.add(
-            first, batch.weight.numpy(), {name: values.double().numpy() for name, values in amounts.items()}
-        )
+        sums.add(first, batch.weight.numpy(), {name: values.double().numpy() for name, values in amounts.items()})
         rows = batch.ragged()[1] % step == 0 if batch.personal else slice(None, None, step)
         thinned = {name: values[::step].clone() for name, values in amounts.items()}
         details.append((first, auctions.gather_every(step), reserve[rows].clone(), thinned))
@@ -77,18 +75,14 @@ def metrics_of(sums: BlockSums) -> dict[str, Any]:
     }
     for name in ("revenue", "revenue_no_reserve", "revenue_constant", "revenue_oracle", "fill_rate"):
         metrics[name] = sums.mean(name) if name in sums.sums else None
-    metrics["share_of_oracle"] = (
-        metrics["revenue"] / metrics["revenue_oracle"] if metrics["revenue_oracle"] else None
-    )
+    metrics["share_of_oracle"] = metrics["revenue"] / metrics["revenue_oracle"] if metrics["revenue_oracle"] else None
     for name, baseline in (("", "no_reserve"), ("_over_constant", "constant"), ("_over_logged", "logged")):
         if f"revenue_{baseline}" in sums.sums:
             metrics[f"lift{name}"], metrics[f"lift{name}_ci"] = sums.lift("revenue", f"revenue_{baseline}")
             metrics[f"gain{name}"], metrics[f"gain{name}_ci"] = sums.gain("revenue", f"revenue_{baseline}")
         elif baseline != "logged":
             metrics[f"lift{name}"] = metrics[f"lift{name}_ci"] = None
-    metrics |= {
-        name: sums.mean(name) for name in sums.sums if name not in metrics and not name.endswith("_other_end")
-    }
+    metrics |= {name: sums.mean(name) for name in sums.sums if name not in metrics and not name.endswith("_other_end")}
     for name in sums.sums:
         if (stem := name.removesuffix("_other_end")) != name:
             metrics[f"{stem}_bounds"] = sorted([sums.mean(stem), sums.mean(name)])

@@ -43,16 +43,13 @@ def trade_off(policy: Policy, details: Replay, mechanism: Mechanism) -> Section 
     chart.mark(fill[20], revenue[20], "this model")
     for step, label in ((10, "×0.5"), (30, "×1.5")):
         chart.mark(fill[step], revenue[step], color=charts.GREY)
-        chart.axes.annotate(
-            label, (fill[step], revenue[step]), xytext=(0, 7), textcoords="offset points", ha="center"
-        )
+        chart.axes.annotate(label, (fill[step], revenue[step]), xytext=(0, 7), textcoords="offset points", ha="center")
     text = (
         "Lower reserves sell more and higher ones sell dearer. With every reserve 20% lower, revenue would be "
-        f"{wording.amount(revenue[16])} an auction at {fill[16]:.1%} fill. To aim at a fill rate, train with min_fill_rate."
+        f"{wording.amount(revenue[16])} an auction at {fill[16]:.1%} fill. To aim at a fill rate, "
+        "train with min_fill_rate."
     )
-    return Section(
-        "Revenue against fill rate", text, [chart.picture("Revenue and fill as all reserves are scaled.")]
-    )
+    return Section("Revenue against fill rate", text, [chart.picture("Revenue and fill as all reserves are scaled.")])
 
 
 def reserves_and_bids(details: Replay) -> Section | None:
@@ -64,12 +61,8 @@ def reserves_and_bids(details: Replay) -> Section | None:
         "second bids": (batch.second.numpy(), weight),
     }
     picture = charts.price_histogram(prices)
-    low, middle, high = map(
-        wording.amount, np.quantile(details.reserve, [0.1, 0.5, 0.9], method="lower").tolist()
-    )
-    text = (
-        f"The median reserve is {middle}, and eight in ten lie between {low} and {high}. Zeros are not drawn."
-    )
+    low, middle, high = map(wording.amount, np.quantile(details.reserve, [0.1, 0.5, 0.9], method="lower").tolist())
+    text = f"The median reserve is {middle}, and eight in ten lie between {low} and {high}. Zeros are not drawn."
     return Section("Reserves and bids", text, [picture]) if picture else None
 
 
@@ -98,9 +91,7 @@ def by_segment(policy: Policy, details: Replay) -> Section | None:
             .filter(pl.col("auctions") > 0)
         )
         spread = float((groups["gain"] ** 2 / groups["auctions"]).sum())
-        tables.append(
-            (spread, _segment_table(f"{name} (of the top bid)" if policy.encoder.personal else name, groups))
-        )
+        tables.append((spread, _segment_table(f"{name} (of the top bid)" if policy.encoder.personal else name, groups)))
     if not tables or not frame["gain"].abs().sum():
         return None
     text = f"The gain over {wording.BASELINES[baseline]}, in the largest segments. Small segments are noisy."
@@ -116,9 +107,7 @@ def by_feature(policy: Policy, details: Replay, mechanism: Mechanism) -> Section
     names = [*(column.name for column in policy.encoder.numbers), *layout.labels]
     if not names or details.reserve.max() == details.reserve.min():
         return None
-    batch = details.batch.thin(
-        max(1000, _SHUFFLED_ROWS // len(names) * len(details.batch) // len(details.reserve))
-    )
+    batch = details.batch.thin(max(1000, _SHUFFLED_ROWS // len(names) * len(details.batch) // len(details.reserve)))
     order = torch.randperm(len(batch.codes), generator=torch.Generator().manual_seed(0))
 
     def earned(shuffled: str | None) -> float:
@@ -139,7 +128,10 @@ def by_feature(policy: Policy, details: Replay, mechanism: Mechanism) -> Section
     largest = max(abs(size) for size, _ in changes) or 1.0
     rows = [[name, wording.change(size)] for size, name in changes]
     table = Table(["Feature", "Revenue when shuffled"], rows, [-size / largest for size, _ in changes])
-    text = "How revenue changes when one feature is shuffled among the auctions. Features that say the same thing cover for each other."
+    text = (
+        "How revenue changes when one feature is shuffled among the auctions. Features that say the same thing "
+        "cover for each other."
+    )
     return Section("Which features matter", text, [table])
 
 
@@ -186,9 +178,7 @@ def training(metrics: Mapping[str, Any], history: Sequence[Epoch]) -> list[Secti
         if epoch.stage.endswith("warm start"):
             continue
         if epoch.score is not None:
-            curves.setdefault(f"Validation {epoch.metric}", {}).setdefault(epoch.stage, []).append(
-                epoch.score
-            )
+            curves.setdefault(f"Validation {epoch.metric}", {}).setdefault(epoch.stage, []).append(epoch.score)
         elif not epoch.stage.endswith("refit"):
             curves.setdefault("Training loss", {}).setdefault(epoch.stage, []).append(epoch.loss)
     items += [charts.training_curves(stages, measure) for measure, stages in curves.items()]
@@ -241,9 +231,7 @@ def _calibration(model: CurveModel, batch: Batch, fill: Tensor) -> tuple[Picture
             batch.top[:, None] >= model.prices,
         )
     bins, weight = (fill[known] * 10).long().clamp(0, 9), batch.weight[:, None].expand_as(fill)[known]
-    mass, predicted, observed = (
-        torch.bincount(bins, weight * values, 10) for values in (1, fill[known], sold[known])
-    )
+    mass, predicted, observed = (torch.bincount(bins, weight * values, 10) for values in (1, fill[known], sold[known]))
     chart = Chart("Predicted chance of a sale", "Observed", percent="xy").lines(
         [0, 1], {"perfect": [0, 1]}, color=charts.GREY, linestyle="--"
     )

@@ -37,9 +37,7 @@ def interval(ends: Sequence[float] | None) -> str:
 def baseline_of(amounts: Mapping[str, Any]) -> str:
     """What the seller would otherwise earn by: the logged floors, else no reserve, else the best constant."""
     earning = (
-        name
-        for name in BASELINES
-        if amounts.get(f"revenue_{name}") is not None and _any(amounts[f"revenue_{name}"])
+        name for name in BASELINES if amounts.get(f"revenue_{name}") is not None and _any(amounts[f"revenue_{name}"])
     )
     return next(earning, "logged" if "revenue_logged" in amounts else "no_reserve")
 

@@ -41,10 +41,7 @@ class Distiller:
         rows = feature_rows(auctions, log.schema)
         labels = [as_labels(rows[name]).alias(str(number)) for number, name in enumerate(self.columns)]
         return pl.DataFrame(
-            [
-                (text.str.to_lowercase() if self.fold_case else text).replace(["", "*"], None)
-                for text in labels
-            ]
+            [(text.str.to_lowercase() if self.fold_case else text).replace(["", "*"], None) for text in labels]
         )
 
     def fit(self, log: Log) -> RuleTable:
@@ -64,15 +61,14 @@ class Distiller:
             return exact
         if len(cells) * _PRICE_POINTS * 2 ** len(self.columns) > 8 * _TABLE_CELLS:
             raise InputError(
-                f"The fields {list(self.columns)} have {len(cells):,} combinations, too many to search. Use fewer fields."
+                f"The fields {list(self.columns)} have {len(cells):,} combinations, too many to "
+                "search. Use fewer fields."
             )
         # The cell rides along as one more label, so that any auction kind can say which cell each term belongs to.
         pairs = self.policy.mechanism.as_second_price(
             replace(batch, codes=torch.column_stack([batch.codes, cell_of_row]))
         )
-        prices, revenue, sales = self._curves(
-            replace(pairs, codes=pairs.codes[:, :-1]), pairs.codes[:, -1], len(cells)
-        )
+        prices, revenue, sales = self._curves(replace(pairs, codes=pairs.codes[:, :-1]), pairs.codes[:, -1], len(cells))
         count = torch.bincount(pairs.codes[:, -1], minlength=len(cells)).double().numpy()
         least = 3 if isinstance(self.policy.model, CurveModel) else 10
 
@@ -109,7 +105,7 @@ class Distiller:
         return RuleTable(rules | {(None,) * cells.width: float(self.servable(default.numpy())[0])})
 
     def _curves(self, pairs: Batch, cell: Tensor, cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Prices, and each cell's revenue and sales at them: the mean of the log's and, where it has them, the model's."""
+        """Prices, and each cell's revenue and sales at them: the mean of the log's curves and the model's, if any."""
         model, bounds = self.policy.model, self.policy.bounds
         ends = [bounds.min_reserve, *([] if bounds.max_reserve is None else [bounds.max_reserve])]
         prices = (
@@ -120,9 +116,7 @@ class Distiller:
 
         estimates = []
         # Replay is no guide in first price, and would take bids that a floor hid for zeros.
-        if not isinstance(model, FloorResponse) and (
-            pairs.floor is None or not isinstance(model, CurveModel)
-        ):
+        if not isinstance(model, FloorResponse) and (pairs.floor is None or not isinstance(model, CurveModel)):
             estimates.append(torch.stack(replayed_curves(prices, pairs, cell, cells)))
         if isinstance(model, CurveModel):
             totals = prices.new_zeros(2, cells, len(prices))
@@ -142,11 +136,7 @@ class Distiller:
 
         def fills(rules: RuleTable) -> bool:
             sold = self.policy.mechanism.settle(torch.from_numpy(rules.look_up(values)), batch).sold
-            return (
-                not target
-                or isinstance(self.policy.model, FloorResponse)
-                or batch.weighted_mean(sold) >= target
-            )
+            return not target or isinstance(self.policy.model, FloorResponse) or batch.weighted_mean(sold) >= target
 
         if fills(best := table(0.0)):
             return best

@@ -29,16 +29,12 @@ _CHECKED_ROWS = 2000
 def to_onnx(policy: Policy) -> bytes:
     """Inputs have shape (rows,): doubles with NaN for missing, and strings with "" for missing."""
     if "reserve" in policy.features:
-        raise InputError(
-            "A feature is named 'reserve', as the graph's output is. Rename that column and train again."
-        )
+        raise InputError("A feature is named 'reserve', as the graph's output is. Rename that column and train again.")
     model, graph, encoder = _exported(policy), _Graph(), policy.encoder
     numeric = [value for column in encoder.numbers for value in _number(graph, column)]
     codes = [_label(graph, column) for column in encoder.labels] + _calendar(graph, encoder.calendar)
     # A policy without features still needs to be told how many reserves to give.
-    rows = graph.op(
-        "Shape", graph.inputs[0].name if graph.inputs else graph.input("rows", TensorProto.DOUBLE)
-    )
+    rows = graph.op("Shape", graph.inputs[0].name if graph.inputs else graph.input("rows", TensorProto.DOUBLE))
     for name, columns, dtype in (("numeric", numeric, np.float64), ("codes", codes, np.int64)):
         shape = graph.op("Concat", rows, graph.constant([1]), axis=0)
         # A column of zeros in front, which the model drops, spares the runtime tensors of width 0.
@@ -65,7 +61,7 @@ def to_onnx(policy: Policy) -> bytes:
 
 
 def check_onnx(content: bytes, policy: Policy) -> int:
-    """Compare onnxruntime with `predict` on made-up rows, unseen levels and missing values included. Returns the rows."""
+    """Compare onnxruntime with `predict` on made-up rows, with unseen levels and missing values. Returns how many."""
     frame = probe_rows(policy, _CHECKED_ROWS)
     session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
     (served,), expected = session.run(["reserve"], onnx_inputs(session, frame)), policy.predict(frame)
@@ -82,9 +78,7 @@ def check_onnx(content: bytes, policy: Policy) -> int:
 def onnx_inputs(session: Any, frame: pl.DataFrame) -> dict[str, np.ndarray]:
     return {
         item.name: (
-            as_labels(frame[item.name])
-            if item.type == "tensor(string)"
-            else frame[item.name].cast(pl.Float64)
+            as_labels(frame[item.name]) if item.type == "tensor(string)" else frame[item.name].cast(pl.Float64)
         ).to_numpy()
         for item in session.get_inputs()
     }
@@ -100,9 +94,7 @@ def probe_rows(policy: Policy, rows: int) -> pl.DataFrame:
         levels = pl.Series([*label.levels[:1], "a level never seen", "", *label.levels[1:]])
         columns[label.name] = levels.gather((len(levels) * rng.random(rows) ** 3).astype(int))
     if policy.encoder.calendar:
-        times = np.datetime64("2020-01-01") + rng.integers(10 * 365 * 86_400, size=rows).astype(
-            "timedelta64[s]"
-        )
+        times = np.datetime64("2020-01-01") + rng.integers(10 * 365 * 86_400, size=rows).astype("timedelta64[s]")
         columns[str(policy.spec.time)] = pl.Series(np.where(rng.random(rows) < 0.05, "", times.astype(str)))
     if policy.spec.quality:
         columns[policy.spec.quality] = pl.Series(rng.uniform(0.1, 2, rows))
@@ -132,9 +124,15 @@ def _exported(policy: Policy) -> onnx.ModelProto:
     with warnings.catch_warnings(), redirect_stdout(io.StringIO()):
         warnings.simplefilter("ignore")
         program = torch.onnx.export(
-            _Served(policy).eval(), example, input_names=["numeric", "codes"], dynamic_shapes=(rows, rows),
-            opset_version=OPSET, dynamo=True, verbose=False, optimize=False,
-        )  # fmt: skip
+            _Served(policy).eval(),
+            example,
+            input_names=["numeric", "codes"],
+            dynamic_shapes=(rows, rows),
+            opset_version=OPSET,
+            dynamo=True,
+            verbose=False,
+            optimize=False,
+        )
     assert program is not None
     model = onnx.compose.add_prefix(program.model_proto, "model/")
     for node in model.graph.node:
@@ -156,9 +154,7 @@ class _Graph:
 
     def constant(self, value: Any) -> str:
         self.constants.append(
-            numpy_helper.from_array(
-                np.asarray(value, object if isinstance(value, str) else None), next(self._names)
-            )
+            numpy_helper.from_array(np.asarray(value, object if isinstance(value, str) else None), next(self._names))
         )
         return self.constants[-1].name
 
@@ -208,9 +204,7 @@ def _calendar(graph: _Graph, columns: Sequence[CalendarColumn]) -> list[str]:
         return op("Gather", parts, constant(number), axis=1)
 
     def split(text: str, mark: str, most: int) -> str:
-        return op(
-            "StringSplit", op("StringConcat", text, constant(mark * most)), delimiter=mark, maxsplit=most
-        )
+        return op("StringSplit", op("StringConcat", text, constant(mark * most)), delimiter=mark, maxsplit=most)
 
     parts = split(piece(split(graph.input(columns[0].source, TensorProto.STRING), ":", 1), 0), "-", 2)
     months = {
@@ -219,9 +213,7 @@ def _calendar(graph: _Graph, columns: Sequence[CalendarColumn]) -> list[str]:
         for month in range(1, 13)
     }
     clocks = {f"{mark}{hour:02}": hour for mark in " T-" for hour in range(24)} | {"": 0}
-    days = {
-        f"{day:02}{clock}--": 24 * (day - 1) + hour for day in range(1, 32) for clock, hour in clocks.items()
-    }
+    days = {f"{day:02}{clock}--": 24 * (day - 1) + hour for day in range(1, 32) for clock, hour in clocks.items()}
     month = graph.look_up(op("StringConcat", piece(parts, 0), piece(parts, 1)), months, -(10**9))
     hours = op("Add", month, graph.look_up(piece(parts, 2), days, -(10**9)))
     values = {

@@ -25,7 +25,7 @@ class PrebidFormat(Options):
     skip_rate: int = Field(default=0, ge=0, le=100)
 
     def floor(self, prices: np.ndarray) -> np.ndarray:
-        """In CPM, rounded down to 4 decimals: Prebid would round up, past the bids at a price atom. Never 0, which turns floors off."""
+        """In CPM, above 0, and rounded down to 4 decimals: Prebid would round up, past the bids at a price atom."""
         return np.asarray(np.maximum(np.floor(prices * self.price_scale * _TICKS * (1 + 1e-12)), 1) / _TICKS)
 
     def servable(self, prices: np.ndarray) -> np.ndarray:
@@ -48,9 +48,7 @@ class PrebidFormat(Options):
             group = {"modelVersion": f"{arm}-{digest}", "modelWeight": 100 // len(arms), "schema": schema}
             groups.append(group | {"values": values, "default": values[delimiter.join("*" * len(fields))]})
             if max(table.rules.values()) > 0 and max(floors) < 0.01:
-                warn(
-                    "Every floor is under 0.01 CPM, where rounding to 4 decimals is coarse. Check price_scale."
-                )
+                warn("Every floor is under 0.01 CPM, where rounding to 4 decimals is coarse. Check price_scale.")
         header = {
             "floorProvider": "reserve-torch",
             "floorsSchemaVersion": 2,
@@ -71,7 +69,7 @@ class PrebidFormat(Options):
 
 
 def arms_file(prebid: PrebidFormat, fields: Sequence[str], arms: pl.DataFrame) -> bytes:
-    """The arms of a floor experiment as two model groups. With several fields, a segment is their values joined by |."""
+    """An experiment's arms as two model groups. With several fields, a segment is their values joined by |."""
     check_fields(fields)
     tables: dict[str, dict[Key, float]] = {"low": {}, "high": {}}
     for segment, arm, floor in arms.rows():
@@ -96,9 +94,7 @@ def arms_file(prebid: PrebidFormat, fields: Sequence[str], arms: pl.DataFrame) -
 def check_fields(fields: Sequence[str]) -> None:
     for name in fields:
         if name.lower() == "bidder":
-            raise InputError(
-                "Prebid has no bidder field that a file alone can use. Export format=table for that."
-            )
+            raise InputError("Prebid has no bidder field that a file alone can use. Export format=table for that.")
         if name not in FIELDS:
             raise InputError(
                 f"{name!r} is not a field that both Prebid.js and Prebid Server know. {suggest(name, FIELDS)}"

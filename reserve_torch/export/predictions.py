@@ -32,9 +32,7 @@ def write_predictions(policy: Policy, spec: DataSpec, path: Path) -> int:
                 warn("The input has a column 'reserve' already. It is kept as 'reserve_logged'.")
                 frame = frame.rename({"reserve": "reserve_logged"})
             if chunk.is_text and path.suffix.lower() == ".parquet":
-                frame = pl.DataFrame(
-                    [column if column.name in labels else _typed(column) for column in frame]
-                )
+                frame = pl.DataFrame([column if column.name in labels else _typed(column) for column in frame])
             yield frame.with_columns(pl.Series("reserve", policy.predict_chunk(chunk, checker)))
         if first is None:
             raise InputError(f"{spec.path} is empty.")
@@ -43,9 +41,7 @@ def write_predictions(policy: Policy, spec: DataSpec, path: Path) -> int:
     if broken.counts:
         warn(f"Skipped {broken.counts.total():,} bad row(s): {broken.summary()}.")
     if checker.bad.counts:
-        warn(
-            f"Bad cells were taken as missing in {checker.bad.counts.total():,} row(s): {checker.bad.summary()}."
-        )
+        warn(f"Bad cells were taken as missing in {checker.bad.counts.total():,} row(s): {checker.bad.summary()}.")
     return rows
 
 
@@ -62,13 +58,8 @@ def _like(first: Chunk, chunk: Chunk) -> pl.DataFrame:
     """The chunk's columns, under the names and in the order of the first one's."""
     for name in chunk.frame.columns:
         if first.find(name) is None:
-            raise InputError(
-                f"{chunk.source} has a column {name!r} that {first.source} lacks. Predict them apart."
-            )
+            raise InputError(f"{chunk.source} has a column {name!r} that {first.source} lacks. Predict them apart.")
     empty = pl.repeat(None, len(chunk.frame), dtype=pl.String, eager=True)
     return pl.DataFrame(
-        [
-            chunk.column(name) if chunk.find(name) is not None else empty.alias(name)
-            for name in first.frame.columns
-        ]
+        [chunk.column(name) if chunk.find(name) is not None else empty.alias(name) for name in first.frame.columns]
     )

@@ -43,9 +43,7 @@ class Ascent(Options):
     perturbation: float = Field(default=0.1, gt=0, lt=1)
     lr: PositiveFloat = 0.3
 
-    def run(
-        self, auction: Callable[[Tensor], Tensor], start: Tensor, unit: float, rounds: int, auctions: int
-    ) -> Trace:
+    def run(self, auction: Callable[[Tensor], Tensor], start: Tensor, unit: float, rounds: int, auctions: int) -> Trace:
         """Climb from floors `start` of shape (repeats,), within (0, unit]. `auction` maps floors to winning bids."""
         floor, steps, totals = start.clamp(1e-3 * unit, unit), [], []
         # Each repeat is a market of one segment, so that none learns from another.
@@ -68,6 +66,4 @@ class Ascent(Options):
         if self.bidding == "naive":
             return naive_gradient(low, high).value - naive_demand(low, high).value + demand.value
         is_bid = self.bidding == "bid_truncation"
-        return (
-            (bid_truncation(low, high) if is_bid else quantile_truncation(low, high, self.quantile)) + demand
-        ).value
+        return ((bid_truncation(low, high) if is_bid else quantile_truncation(low, high, self.quantile)) + demand).value

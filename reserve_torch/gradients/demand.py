@@ -62,9 +62,7 @@ class LogisticDemand(DemandCurve):
 
     def __init__(self, unit: Tensor, members: int = 1) -> None:
         super().__init__(unit, members)
-        self.register_buffer(
-            "coefficients", unit.new_tensor([2.0, -4.0]).float().repeat(members, *unit.shape, 1)
-        )
+        self.register_buffer("coefficients", unit.new_tensor([2.0, -4.0]).float().repeat(members, *unit.shape, 1))
         self._prior = (2.0, -4.0)
 
     def logits(self, floors: Tensor) -> Tensor:

@@ -32,11 +32,7 @@ class Arm:
 
     @cached_property
     def size(self) -> Tensor:
-        return (
-            self.bids.new_tensor(self.bids.shape[-1])
-            if self.mask is None
-            else self.mask.sum(-1).to(self.bids.dtype)
-        )
+        return self.bids.new_tensor(self.bids.shape[-1]) if self.mask is None else self.mask.sum(-1).to(self.bids.dtype)
 
     @cached_property
     def sold(self) -> Tensor:
@@ -49,9 +45,7 @@ class Arm:
     @cached_property
     def ranked(self) -> Tensor:
         """The bids in rising order, with the padding last."""
-        return (
-            (self.bids if self.mask is None else self.bids.masked_fill(~self.mask, torch.inf)).sort(-1).values
-        )
+        return (self.bids if self.mask is None else self.bids.masked_fill(~self.mask, torch.inf)).sort(-1).values
 
     def quantile(self, q: Tensor) -> Tensor:
         rank = ((q * self.size).ceil().long() - 1).clamp_min(0)
@@ -86,12 +80,9 @@ class Estimate:
 
     def __add__(self, other: "Estimate") -> "Estimate":
         low, high = (
-            a if b is None else b if a is None else a + b
-            for a, b in zip(self.influence, other.influence, strict=True)
+            a if b is None else b if a is None else a + b for a, b in zip(self.influence, other.influence, strict=True)
         )
-        return Estimate(
-            self.value + other.value, self.arms, (low, high), self.model_variance + other.model_variance
-        )
+        return Estimate(self.value + other.value, self.arms, (low, high), self.model_variance + other.model_variance)
 
 
 def naive_gradient(low: Arm, high: Arm) -> Estimate:
@@ -124,11 +115,7 @@ def bid_truncation(low: Arm, high: Arm) -> Estimate:
 
 def quantile_truncation(low: Arm, high: Arm, q: float | Tensor | None = None) -> Estimate:
     """The bidding part, taking the bids above quantile `q` not to respond (eq. 7). By default q is chosen."""
-    q = (
-        choose_quantile(low, high)
-        if q is None
-        else torch.as_tensor(q, dtype=low.bids.dtype, device=low.bids.device)
-    )
+    q = choose_quantile(low, high) if q is None else torch.as_tensor(q, dtype=low.bids.dtype, device=low.bids.device)
     sums, influences = [], []
     for arm in (low, high):
         floor = arm.floor[..., None]
@@ -154,6 +141,4 @@ def choose_quantile(low: Arm, high: Arm) -> Tensor:
 
 
 def _difference(low: Arm, high: Arm, below: Tensor, above: Tensor) -> Estimate:
-    return Estimate(
-        (high.mean(above) - low.mean(below)) / (high.floor - low.floor), (low, high), (below, above)
-    )
+    return Estimate((high.mean(above) - low.mean(below)) / (high.floor - low.floor), (low, high), (below, above))

@@ -104,9 +104,7 @@ class FloorExperiment:
         for name, segment in self._segments.items():
             low, floor, high = segment.floors
             if low < self._settings.min_reserve or high > self._settings.cap:
-                self._segments[name] = segment.replace(
-                    floors=self._limits.around(floor, _FIRST_WIDTH, _FIRST_WIDTH)
-                )
+                self._segments[name] = segment.replace(floors=self._limits.around(floor, _FIRST_WIDTH, _FIRST_WIDTH))
 
     def propose(self) -> pl.DataFrame:
         """The floors to serve next, each on a random half of its segment: columns segment, arm and floor."""
@@ -188,14 +186,14 @@ def _summarise(log: Log) -> tuple[pl.DataFrame, str]:
     bits = (pl.col(TOP).clip(1e-300).log() * 2**20).cast(pl.Int64)
     keys = [pl.nth(0).alias("segment"), pl.col(FLOOR).alias("floor")]
     parts = [
-        frame.select(log.schema.labels[0], FLOOR, TOP, WEIGHT).filter(weight > 0)
-        .group_by(keys).agg(**{name: amount.sum() for name, amount in sums.items()}, rows=pl.len(), bits=bits.sum())
+        frame.select(log.schema.labels[0], FLOOR, TOP, WEIGHT)
+        .filter(weight > 0)
+        .group_by(keys)
+        .agg(**{name: amount.sum() for name, amount in sums.items()}, rows=pl.len(), bits=bits.sum())
         for frame in log.frames()
-    ]  # fmt: skip
+    ]
     totals = pl.concat(parts).group_by("segment", "floor").sum().sort("segment", "floor")
-    digest = hashlib.sha256(
-        repr(totals.select("segment", "floor", "rows", "bits").rows()).encode()
-    ).hexdigest()
+    digest = hashlib.sha256(repr(totals.select("segment", "floor", "rows", "bits").rows()).encode()).hexdigest()
     return totals.drop("rows", "bits"), digest[:32]
 
 

@@ -82,9 +82,7 @@ class OnlineLearner:
     def from_policy(cls, policy: Policy) -> Self:
         if not isinstance(policy.model, Online):
             raise InputError(f"This run holds a {policy.model.name} model, not an online learner.")
-        learner = cls(
-            **policy.spec.model_dump() | policy.bounds.model_dump() | policy.model.settings.model_dump()
-        )
+        learner = cls(**policy.spec.model_dump() | policy.bounds.model_dump() | policy.model.settings.model_dump())
         learner._policy = replace(policy, model=copy.deepcopy(policy.model))
         return learner
 
@@ -109,13 +107,9 @@ class OnlineLearner:
 
     def _new_policy(self, schema: Schema) -> Policy:
         for name in set(self._settings.feature_l2 or ()) - set(schema.features) if schema.features else ():
-            raise InputError(
-                f"feature_l2 names {name!r}, which is not a feature. {suggest(name, schema.features)}"
-            )
+            raise InputError(f"feature_l2 names {name!r}, which is not a feature. {suggest(name, schema.features)}")
         encoder = Encoder(
-            numbers=tuple(
-                NumberColumn(name=name, clip=limits.PRICE, flags_missing=True) for name in schema.numeric
-            ),
+            numbers=tuple(NumberColumn(name=name, clip=limits.PRICE, flags_missing=True) for name in schema.numeric),
             labels=tuple(LabelColumn(name=name) for name in schema.labels),
         )
         return Policy(

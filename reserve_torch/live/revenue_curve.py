@@ -105,9 +105,7 @@ def _posterior(seen: Observations, tried: Floats, axis: Floats, unit: float) -> 
             check_finite=False,
         )
         weights = cho_solve((factor, True), revenue - center, check_finite=False)
-        fits.append(
-            ((revenue - center) @ weights / 2 + np.log(factor.diagonal()).sum(), memory, factor, weights)
-        )
+        fits.append(((revenue - center) @ weights / 2 + np.log(factor.diagonal()).sum(), memory, factor, weights))
     _, memory, factor, weights = min(fits, key=lambda fit: fit[0])
     cross = _kernel(tried[:, None] - axis) * np.exp(-age / memory)[:, None]
     explained = np.square(solve_triangular(factor, cross, lower=True, check_finite=False)).sum(0)

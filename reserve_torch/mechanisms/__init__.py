@@ -9,9 +9,7 @@ from reserve_torch.mechanisms.personal import Eager, Lazy
 from reserve_torch.mechanisms.position import GSP
 from reserve_torch.options import choose
 
-MECHANISMS: dict[str, type[Mechanism]] = {
-    kind.name: kind for kind in (SecondPrice, FirstPrice, Lazy, Eager, GSP)
-}
+MECHANISMS: dict[str, type[Mechanism]] = {kind.name: kind for kind in (SecondPrice, FirstPrice, Lazy, Eager, GSP)}
 
 
 def build_mechanism(choice: str | Mapping[str, Any]) -> Mechanism:

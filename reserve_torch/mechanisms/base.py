@@ -13,7 +13,7 @@ from reserve_torch.solvers import best_multiple, best_reserve
 
 
 class Terms(NamedTuple):
-    """Second-price auctions of shape (auctions, terms). `rows` says whose reserve each one takes, if not its auction's."""
+    """Second-price auctions of shape (auctions, terms). `rows` picks each one's reserve, if not its auction's."""
 
     top: Tensor
     second: Tensor
@@ -55,9 +55,7 @@ class Mechanism(Options):
         reserves = terms.reserves(reserve)
         sold = is_sold(reserves, terms.top)
         revenue = second_price_revenue(reserves, terms.top, terms.second)
-        return Outcome(
-            *((terms.share * amount).sum(1) for amount in (revenue, terms.top * sold, sold.double()))
-        )
+        return Outcome(*((terms.share * amount).sum(1) for amount in (revenue, terms.top * sold, sold.double())))
 
     def oracle(self, batch: Batch) -> Tensor:
         """Each auction's revenue under the best reserve in hindsight."""
@@ -75,9 +73,7 @@ class Mechanism(Options):
         terms = self.terms(batch)
         width = terms.top.shape[1]
         if terms.rows is None:
-            numeric, codes = (
-                x.repeat_interleave(width, 0) if width > 1 else x for x in (batch.numeric, batch.codes)
-            )
+            numeric, codes = (x.repeat_interleave(width, 0) if width > 1 else x for x in (batch.numeric, batch.codes))
         else:
             numeric, codes = batch.numeric[terms.rows.flatten()], batch.codes[terms.rows.flatten()]
         weight = (batch.weight[:, None] * terms.share).expand_as(terms.top)

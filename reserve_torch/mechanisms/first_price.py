@@ -33,7 +33,8 @@ class FirstPrice(Mechanism):
             )
         return (
             f"Every figure rests on the response model that you named ({self.response}: {self._responding:.0%} of "
-            f"bidders raise their bid to the floor, and a bid is {self.shading:.0%} of a value). The log cannot confirm it."
+            f"bidders raise their bid to the floor, and a bid is {self.shading:.0%} of a value). The "
+            "log cannot confirm it."
         )
 
     def prepare(self, batch: Batch) -> Batch:
@@ -53,9 +54,7 @@ class FirstPrice(Mechanism):
         if self.response != "mixture":
             return super().terms(batch)
         top = torch.stack([batch.top, batch.second], 1)
-        return Terms(
-            top, batch.second[:, None].expand_as(top), top.new_tensor([self.responsive, 1 - self.responsive])
-        )
+        return Terms(top, batch.second[:, None].expand_as(top), top.new_tensor([self.responsive, 1 - self.responsive]))
 
     def oracle(self, batch: Batch) -> torch.Tensor:
         return torch.maximum(self._responding * batch.top, batch.second)

@@ -73,6 +73,4 @@ def check_click_rates(ctr: tuple[float, ...], key: str) -> None:
     if min(ctr) <= 0:
         raise ValueError(f"{key}={list(ctr)}: every slot needs a click-through rate above 0.")
     if any(lower > upper for upper, lower in itertools.pairwise(ctr)):
-        raise ValueError(
-            f"{key}={list(ctr)} rises, but a lower slot cannot be clicked more than the one above it."
-        )
+        raise ValueError(f"{key}={list(ctr)} rises, but a lower slot cannot be clicked more than the one above it.")

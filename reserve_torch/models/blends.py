@@ -48,24 +48,18 @@ class SegmentDemand(CurveModel):
         model.demand.load_weights(demand.state_dict())
         model.prices, model.allowed = demand.prices, demand.allowed
         weight = evidence(auctions)
-        count = sum(
-            level[2] for level in model.tree.grow(auctions.numeric, auctions.codes, weight, _MIN_AUCTIONS)
-        )
+        count = sum(level[2] for level in model.tree.grow(auctions.numeric, auctions.codes, weight, _MIN_AUCTIONS))
         segment = in_chunks(model.tree, auctions.numeric, auctions.codes)
         weight = weight * (segment > 0)
         model.auctions = torch.bincount(segment, weight, count)[:, None]
-        model.revenue, model.sales = replayed_curves(
-            model.prices, replace(auctions, weight=weight), segment, count
-        )
+        model.revenue, model.sales = replayed_curves(model.prices, replace(auctions, weight=weight), segment, count)
         return model.eval()
 
     def curves(self, numeric: Tensor, codes: Tensor) -> Curves:
         segment, prior = self.tree(numeric, codes), self.settings.prior
         revenue, fill = self.demand.curves(numeric, codes)
         total = self.auctions[segment] + prior
-        return Curves(
-            (self.revenue[segment] + prior * revenue) / total, (self.sales[segment] + prior * fill) / total
-        )
+        return Curves((self.revenue[segment] + prior * revenue) / total, (self.sales[segment] + prior * fill) / total)
 
 
 class Average(ReserveModel):

@@ -43,20 +43,14 @@ class Demand(CurveModel):
         self.trunk = Trunk(layout, self.settings, members)
         self.top = PriceDistribution(members, self.settings.hidden[-1], points)
         self.second = (
-            PriceDistribution(members, self.settings.hidden[-1], points)
-            if self.settings.second_bids
-            else None
+            PriceDistribution(members, self.settings.hidden[-1], points) if self.settings.second_bids else None
         )
         self.register_buffer("second_means", torch.zeros(points, dtype=torch.float64))
 
     @classmethod
-    def for_data(
-        cls, layout: Layout, sample: Batch, low: float = 0.0, cap: float = math.inf, **settings: Any
-    ) -> Self:
+    def for_data(cls, layout: Layout, sample: Batch, low: float = 0.0, cap: float = math.inf, **settings: Any) -> Self:
         asked = cls.Settings.parse(settings, "model")
-        prices = price_points(
-            sample.top, sample.weight, asked.price_points, [low] + [cap] * math.isfinite(cap)
-        )
+        prices = price_points(sample.top, sample.weight, asked.price_points, [low] + [cap] * math.isfinite(cap))
         resolved = {
             "price_points": len(prices),
             "members": asked.members or ensemble_size(len(sample)),

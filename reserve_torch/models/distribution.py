@@ -55,18 +55,14 @@ def replayed_curves(prices: Tensor, auctions: Batch, group: Tensor, groups: int)
 
     def above(bids: Tensor, amount: Tensor) -> Tensor:
         cells = group * len(prices) + bin_of(prices, bids)
-        return tail_sums(
-            torch.bincount(cells, auctions.weight * amount, groups * len(prices)).view(groups, -1)
-        )
+        return tail_sums(torch.bincount(cells, auctions.weight * amount, groups * len(prices)).view(groups, -1))
 
     sales = above(auctions.top, auctions.top > 0)
     excess = above(auctions.second, auctions.second) - prices * above(auctions.second, prices.new_ones(()))
     return prices * sales + excess, sales
 
 
-def negative_log_likelihood(
-    logits: Tensor, prices: Tensor, bids: Tensor, hidden_below: Tensor | None
-) -> Tensor:
+def negative_log_likelihood(logits: Tensor, prices: Tensor, bids: Tensor, hidden_below: Tensor | None) -> Tensor:
     """For each member and row. Where `hidden_below` is positive, the bid is known only to lie below it."""
     if hidden_below is None:
         bins = bin_of(prices, bids).expand(len(logits), -1)

@@ -53,9 +53,7 @@ class Kernel(DirectModel):
         model.landmark_numeric, model.landmark_codes = sample.numeric[rows], sample.codes[rows]
         values, vectors = torch.linalg.eigh(model.gram(model.landmark_numeric, model.landmark_codes).double())
         # Directions that float32 cannot resolve are dropped, not blown up.
-        model.whitening = (
-            (vectors * torch.where(values > 1e-6 * values[-1], values.rsqrt(), 0.0)).float().contiguous()
-        )
+        model.whitening = (vectors * torch.where(values > 1e-6 * values[-1], values.rsqrt(), 0.0)).float().contiguous()
         return model
 
     def gram(self, numeric: Tensor, codes: Tensor) -> Tensor:

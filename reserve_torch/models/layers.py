@@ -38,9 +38,7 @@ class Embeddings(nn.Module):
 
     offsets: Tensor
 
-    def __init__(
-        self, members: int, levels: Sequence[int], size: int, spread: float, dropout: float = 0.0
-    ) -> None:
+    def __init__(self, members: int, levels: Sequence[int], size: int, spread: float, dropout: float = 0.0) -> None:
         super().__init__()
         self.dropout = dropout
         first = torch.tensor([0, *itertools.accumulate(levels)])

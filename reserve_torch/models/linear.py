@@ -40,8 +40,7 @@ class Linear(DirectModel):
     def design(self, numeric: Tensor, codes: Tensor) -> Tensor:
         """The dense matrix X of which the reserve is X·w. It has room for the commonest levels only."""
         columns = [
-            F.one_hot(codes[:, i].clamp_max(kept), kept + 1)[:, :kept]
-            for i, kept in enumerate(self._dense_levels())
+            F.one_hot(codes[:, i].clamp_max(kept), kept + 1)[:, :kept] for i, kept in enumerate(self._dense_levels())
         ]
         return torch.cat([numeric.new_ones(len(numeric), 1), numeric, *columns], 1)
 
@@ -56,7 +55,5 @@ class Linear(DirectModel):
 
     def _dense_levels(self) -> list[int]:
         sizes = list(self.layout.labels.values())
-        most = max(
-            k for k in range(_DENSE_LEVELS + 1) if sum(min(size, k) for size in sizes) <= _DENSE_LEVELS
-        )
+        most = max(k for k in range(_DENSE_LEVELS + 1) if sum(min(size, k) for size in sizes) <= _DENSE_LEVELS)
         return [min(size, most) for size in sizes]

@@ -90,15 +90,12 @@ class Online(ReserveModel):
         if self.layout.numeric:
             count, mean, squares = self.moments[:-1].unbind(1)
             precision = torch.where(squares > 0, (count / squares.clamp_min(1e-300)).sqrt(), 0.0)
-            features.append(
-                ((numeric[:, ::2] - mean) * precision).clamp(-CLIP, CLIP) * (1 - numeric[:, 1::2])
-            )
+            features.append(((numeric[:, ::2] - mean) * precision).clamp(-CLIP, CLIP) * (1 - numeric[:, 1::2]))
         for key in keys:
             running = self.keys[key]
             features += [running[:, :2], running[:, 2:] / (running[:, 2:] + FAMILIAR) - 1]
         serving = (
-            self.weights[torch.arange(len(self.active)), self.active]
-            * (self.level * self.restraint.exp())[:, None]
+            self.weights[torch.arange(len(self.active)), self.active] * (self.level * self.restraint.exp())[:, None]
         )
         return (serving[group] * torch.cat(features, 1)).sum(1)
 
@@ -108,9 +105,7 @@ class Online(ReserveModel):
         for name, buffer in self.named_buffers():
             if name not in ("keys", "multiple"):
                 getattr(model, name)[: len(buffer)] = buffer
-        old, new = (
-            one.keys.split([one.layout.labels[name] for name in self.key_names]) for one in (self, model)
-        )
+        old, new = (one.keys.split([one.layout.labels[name] for name in self.key_names]) for one in (self, model))
         for before, after in zip(old, new, strict=False):
             after[: len(before)] = before
         return model

@@ -86,9 +86,7 @@ class FloorResponse(CurveModel):
         """The likelihood of the sale, and a Poisson loss on the excess, which estimates its mean at any scale."""
         assert batch.floor is not None
         at_floor = self.arm(batch.floor)[:, None].expand(self.trunk.members, -1, -1)
-        demand, excess = (
-            part.gather(-1, at_floor)[..., 0] for part in self._parts(batch.numeric, batch.codes)
-        )
+        demand, excess = (part.gather(-1, at_floor)[..., 0] for part in self._parts(batch.numeric, batch.codes))
         sold = (batch.top > 0).float().expand_as(demand)
         observed = ((batch.top - batch.floor).clamp_min(0) / self.scale).float()
         return (

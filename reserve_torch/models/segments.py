@@ -32,14 +32,10 @@ class Segments(ReserveModel):
         self.register_buffer("reserves", torch.zeros(1, dtype=torch.float64))
 
     @classmethod
-    def exact(
-        cls, layout: Layout, auctions: Batch, low: float = 0.0, cap: float = math.inf, **settings: Any
-    ) -> Self:
+    def exact(cls, layout: Layout, auctions: Batch, low: float = 0.0, cap: float = math.inf, **settings: Any) -> Self:
         """The exact optimum of each segment of second-price `auctions`."""
         model = cls(layout, **settings)
-        levels = model.tree.grow(
-            auctions.numeric, auctions.codes, evidence(auctions), model.settings.min_auctions or 1
-        )
+        levels = model.tree.grow(auctions.numeric, auctions.codes, evidence(auctions), model.settings.min_auctions or 1)
         reserves = []
         for rows, segment, count in levels:
             bids = (column[rows].numpy() for column in (auctions.top, auctions.second, auctions.weight))

@@ -61,9 +61,7 @@ class SegmentTree(nn.Module):
             segment = split(segment, numeric, codes)
         return segment
 
-    def grow(
-        self, numeric: Tensor, codes: Tensor, weight: Tensor, least: float
-    ) -> list[tuple[Tensor, Tensor, int]]:
+    def grow(self, numeric: Tensor, codes: Tensor, weight: Tensor, least: float) -> list[tuple[Tensor, Tensor, int]]:
         """Make each segment that has `least` weight. For each level: its rows, their segment from 0, and the count."""
         segment = codes.new_zeros(len(codes))
         levels = [(torch.arange(len(codes)), segment, 1)]
@@ -89,9 +87,7 @@ def _knots(values: np.ndarray) -> Tensor:
     """Cuts between quantiles, halfway from one value to the next so that rounding moves no row across."""
     distinct = np.unique(values).astype(np.float64)
     below = (
-        distinct
-        if len(distinct) <= _NUMERIC_BINS
-        else np.quantile(values, np.arange(1, _NUMERIC_BINS) / _NUMERIC_BINS)
+        distinct if len(distinct) <= _NUMERIC_BINS else np.quantile(values, np.arange(1, _NUMERIC_BINS) / _NUMERIC_BINS)
     )
     above = np.unique(np.searchsorted(distinct, below, side="right").clip(1, max(1, len(distinct) - 1)))
     return torch.from_numpy((distinct[above - 1] + distinct[above % len(distinct)]) / 2)

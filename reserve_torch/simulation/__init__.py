@@ -10,8 +10,7 @@ from reserve_torch.simulation.first_price import FirstPriceMarket
 from reserve_torch.simulation.second_price import AdMarket, DriftingMarket, GaussianMarket
 
 MARKETS: dict[str, type[Market]] = {
-    kind.name: kind
-    for kind in (AdMarket, GaussianMarket, DriftingMarket, FirstPriceMarket, BidderMarket, SearchMarket)
+    kind.name: kind for kind in (AdMarket, GaussianMarket, DriftingMarket, FirstPriceMarket, BidderMarket, SearchMarket)
 }
 
 __all__ = ["AdMarket", "BidderMarket", "DriftingMarket", "FirstPriceMarket", "GaussianMarket", "SearchMarket"]

@@ -39,9 +39,7 @@ class BidderMarket(Market):
         )
         auction = np.repeat(np.arange(size), 1 + rng.poisson(self.per_auction - 1, size))
         chance = 1 / (np.arange(self.bidders) + self.bidders / 5)
-        entries = np.unique(
-            auction * self.bidders + rng.choice(self.bidders, len(auction), p=chance / chance.sum())
-        )
+        entries = np.unique(auction * self.bidders + rng.choice(self.bidders, len(auction), p=chance / chance.sum()))
         auction, bidder = np.divmod(entries, self.bidders)
         level = (slot_value[slot] + shared)[auction] + strength[bidder] + taste[bidder, device[auction]]
         return pl.DataFrame(
@@ -89,9 +87,7 @@ class SearchMarket(Market):
     def draw(self, rng: np.random.Generator, number: np.ndarray) -> pl.DataFrame:
         worth = np.concatenate([[1.0], np.random.default_rng(1).lognormal(0, 0.9, self.keywords - 1)])
         keyword = rng.integers(self.keywords, size=len(number))
-        values = torch.from_numpy(
-            worth[keyword, None] * self.distribution().rvs((len(number), self.bidders), rng)
-        )
+        values = torch.from_numpy(worth[keyword, None] * self.distribution().rvs((len(number), self.bidders), rng))
         bids = equilibrium_bids(values.new_zeros(()), values, values.new_tensor(self.ctr))
         return pl.DataFrame(
             {

@@ -54,9 +54,7 @@ class FirstPriceMarket(Market):
         if not self.shares:
             raise ValueError("market.response is an empty mixture.")
         if "equilibrium" in self.shares and (self.values != "uniform" or self.path):
-            raise ValueError(
-                "market.response=equilibrium needs market.values=uniform: no other has a closed form."
-            )
+            raise ValueError("market.response=equilibrium needs market.values=uniform: no other has a closed form.")
         return self
 
     @cached_property
@@ -73,17 +71,11 @@ class FirstPriceMarket(Market):
     def unit(self) -> float:
         """The top of the values, outliers aside: what the paper normalises to 1."""
         is_uniform = self.values == "uniform" and not self.path
-        return (
-            self.scale
-            if is_uniform
-            else float(self._values("perfect", torch.tensor(0.99, dtype=torch.float64)))
-        )
+        return self.scale if is_uniform else float(self._values("perfect", torch.tensor(0.99, dtype=torch.float64)))
 
     @property
     def mean_value(self) -> float:
-        return sum(
-            share * float(self._value_grid(response).mean()) for response, share in self.shares.items()
-        )
+        return sum(share * float(self._value_grid(response).mean()) for response, share in self.shares.items())
 
     @cached_property
     def optimum(self) -> tuple[float, float]:
@@ -122,9 +114,7 @@ class FirstPriceMarket(Market):
         """Floors are drawn from `arms` evenly spaced ones, or uniformly if that is 0, whatever the segment."""
         segment = rng.integers(self.segments, size=len(number))
         scale = self.segment_scale(segment)
-        position = (
-            rng.integers(self.arms, size=len(number)) / self.arms if self.arms else rng.random(len(number))
-        )
+        position = rng.integers(self.arms, size=len(number)) / self.arms if self.arms else rng.random(len(number))
         floor = (
             position
             * float(self._values("perfect", torch.tensor(0.8).double()))
@@ -161,9 +151,7 @@ class FirstPriceMarket(Market):
             return base * (base >= floors)
         if response == "equilibrium":
             m = self.bidders
-            bids = torch.maximum(
-                values * ((floors / values.clamp_min(1e-300)).clamp_max(1) ** m + m - 1) / m, floors
-            )
+            bids = torch.maximum(values * ((floors / values.clamp_min(1e-300)).clamp_max(1) ** m + m - 1) / m, floors)
         else:
             raised = floors + overshoot * self._overshoot(response)
             bids = torch.where(base >= floors, base, torch.minimum(raised, values))
@@ -179,9 +167,7 @@ class FirstPriceMarket(Market):
             r, m = (floors / self.scale).clamp_max(1), self.bidders
             return self.scale * (r**m * (1 - r) + (m - 1) * (1 - r ** (m + 1)) / (m + 1))
         values = self._value_grid(response)
-        count, sums, squares = (
-            torch.cat([values.new_zeros(1), (values**power).cumsum(0)]) for power in range(3)
-        )
+        count, sums, squares = (torch.cat([values.new_zeros(1), (values**power).cumsum(0)]) for power in range(3))
         unmoved = torch.searchsorted(values * self.shading, floors)
         total = self.shading * (sums[-1] - sums[unmoved])
         if response != "none":

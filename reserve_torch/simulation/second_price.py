@@ -47,10 +47,7 @@ class AdMarket(Market):
             + viewability
         )
         bids = np.exp(
-            level[:, None]
-            + strength
-            + taste[device]
-            + spread * rng.standard_t(5, (size, bidders)).clip(-12, 12)
+            level[:, None] + strength + taste[device] + spread * rng.standard_t(5, (size, bidders)).clip(-12, 12)
         )
         takes_part = rng.random((size, bidders)) < 0.22
         takes_part[np.arange(size), rng.integers(bidders, size=size)] = True
@@ -85,9 +82,7 @@ class GaussianMarket(Market):
         x = rng.standard_normal((len(number), self.dimensions))
         bids = np.abs(x @ w)[:, None] * [1.0, 0.5] + self.sigma * rng.standard_normal((len(number), 2))
         second, top = np.sort(bids.clip(min=0), axis=1).T
-        return pl.DataFrame(x, [f"x{i}" for i in range(self.dimensions)]).with_columns(
-            top_bid=top, second_bid=second
-        )
+        return pl.DataFrame(x, [f"x{i}" for i in range(self.dimensions)]).with_columns(top_bid=top, second_bid=second)
 
 
 class DriftingMarket(Market):
@@ -116,11 +111,7 @@ class DriftingMarket(Market):
         publisher, placement = popular(rng, self.publishers, size), popular(rng, 12, size)
         interest, viewability = rng.random((2, size)).round(3)
         value = publisher_value[publisher] * (placement_value[placement] + 2 * interest + 0.5 * viewability)
-        top = (
-            value
-            * rng.lognormal(0, 0.25, size)
-            * np.where(number >= self.at * self.auctions, self.factor, 1.0)
-        )
+        top = value * rng.lognormal(0, 0.25, size) * np.where(number >= self.at * self.auctions, self.factor, 1.0)
         return pl.DataFrame(
             {
                 "time": self.times(number, days=1),

@@ -44,12 +44,8 @@ class LinearProblem:
         objectives = [self.objective(w, gamma)]
         for _ in range(max_steps):
             reserve = self.x @ w
-            slope_of_v = (reserve > (1 + gamma) * self.top).to(w.dtype) / gamma - (reserve < self.second).to(
-                w.dtype
-            )
-            step = (convex_step or self.convex_step)(
-                self.top, -1 - slope_of_v, 1 / gamma - slope_of_v, norm, w
-            )
+            slope_of_v = (reserve > (1 + gamma) * self.top).to(w.dtype) / gamma - (reserve < self.second).to(w.dtype)
+            step = (convex_step or self.convex_step)(self.top, -1 - slope_of_v, 1 / gamma - slope_of_v, norm, w)
             candidate = self.line_search(step, gamma, norm)
             objective = self.objective(candidate, gamma)
             if objective >= objectives[-1]:
@@ -70,9 +66,7 @@ class LinearProblem:
     def ridge(self, penalty: float = 1e-3) -> Tensor:
         """Ridge regression on the top bid."""
         values, vectors, _ = self._eigenbasis
-        return vectors @ (
-            vectors.T @ (self.x.T @ (self.weight * self.top)) / (values + penalty * values.mean())
-        )
+        return vectors @ (vectors.T @ (self.x.T @ (self.weight * self.top)) / (values + penalty * values.mean()))
 
     def convex_surrogate(self, alpha: float, norm: float) -> Tensor:
         """The minimiser of Lα in the ball. A near tie makes Lα nearly vertical, so its slope is capped."""
@@ -95,9 +89,7 @@ class LinearProblem:
         residual = float(self.weight @ (self.x @ start - kink).abs())
         rho = _STIFFNESS * float(self.weight @ (right - left)) / max(residual, 1e-9)
         # The loop is bound by memory, and the line search that follows needs only the direction.
-        z, kink, least, most, weight = (
-            x.float() for x in (self.x @ start, kink, left / rho, right / rho, self.weight)
-        )
+        z, kink, least, most, weight = (x.float() for x in (self.x @ start, kink, left / rho, right / rho, self.weight))
         dual = torch.zeros_like(kink)
         for step in range(max_steps):
             w = _least_squares_in_ball(values, (rotated @ (weight * (z - dual))).to(values.dtype), norm)

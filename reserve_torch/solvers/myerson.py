@@ -23,9 +23,7 @@ def myerson_reserve(distribution: Any) -> float:
     low, high = prices[max(best - 1, 0)], prices[min(best + 1, len(prices) - 1)]
     options = {"xatol": 1e-10 * high}
     return float(
-        minimize_scalar(
-            lambda r: -r * distribution.sf(r), bounds=(low, high), method="bounded", options=options
-        ).x
+        minimize_scalar(lambda r: -r * distribution.sf(r), bounds=(low, high), method="bounded", options=options).x
     )
 
 

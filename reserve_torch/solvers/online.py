@@ -31,9 +31,7 @@ class State(NamedTuple):
     seen: Integers  # (groups,)
     level: Floats  # (groups,)
     restraint: Floats  # (groups,), the log of the factor that holds the fill target
-    moments: (
-        Floats  # (numbers + 1, 3): count, mean, sum of squared deviations; the last row is for the weights
-    )
+    moments: Floats  # (numbers + 1, 3): count, mean, sum of squared deviations; the last row is for the weights
     keys: Floats  # (keys, 3): recent and long-run price over the level, less 1; count
 
 

@@ -61,9 +61,7 @@ def monopoly_reserves(log: BidLog, *, low: float = 0.0, cap: float = math.inf) -
     return best_reserve_by_group(log.bidder, log.bidders, log.bids, no_rival, weight, low=low, cap=cap)
 
 
-def eager_reserves(
-    log: BidLog, *, low: float = 0.0, cap: float = math.inf, pool: int | None = None
-) -> Floats:
+def eager_reserves(log: BidLog, *, low: float = 0.0, cap: float = math.inf, pool: int | None = None) -> Floats:
     """Exact coordinate ascent for eager auctions, from the lazy, monopoly and best shared reserves.
 
     The problem is NP-hard, so this is a local optimum. `pool` is a number that stands for many bidders and
@@ -82,9 +80,7 @@ def eager_revenue(log: BidLog, reserves: Floats) -> float:
     return float(_total_revenue(log.bids, log.bidder, log.start, log.weight, reserves))
 
 
-def _ascend(
-    log: BidLog, entries: list[Integers], reserves: Floats, low: float, cap: float, pool: int | None
-) -> Floats:
+def _ascend(log: BidLog, entries: list[Integers], reserves: Floats, low: float, cap: float, pool: int | None) -> Floats:
     revenue = eager_revenue(log, reserves)
     for _ in range(_MAX_SWEEPS):
         before = revenue
@@ -102,16 +98,12 @@ def _ascend(
     return reserves
 
 
-def _best_response(
-    log: BidLog, rows: Integers, reserves: Floats, current: float, low: float, cap: float
-) -> float:
+def _best_response(log: BidLog, rows: Integers, reserves: Floats, current: float, low: float, cap: float) -> float:
     """One bidder's best reserve while the others stay: a second-price sweep, plus a step at each bid."""
     bids, auction = log.bids[rows], log.auction[rows]
     wins, rival, step = _stakes(rows, auction, log.bids, log.bidder, log.start, reserves)
     weight = log.weight[auction]
-    prices = np.concatenate(
-        [[current, low], bids[(bids >= low) & (bids <= cap)], [cap] if cap < math.inf else []]
-    )
+    prices = np.concatenate([[current, low], bids[(bids >= low) & (bids <= cap)], [cap] if cap < math.inf else []])
     gain = (
         prices * Tail(bids[wins], weight[wins]).weight(prices)
         + Tail(rival[wins], weight[wins]).excess(prices)
@@ -121,9 +113,7 @@ def _best_response(
 
 
 @numba.njit(cache=True)
-def _top_two(
-    first: int, stop: int, skip: int, bids: Floats, bidder: Integers, reserves: Floats
-) -> tuple[int, float]:
+def _top_two(first: int, stop: int, skip: int, bids: Floats, bidder: Integers, reserves: Floats) -> tuple[int, float]:
     """The entry of the highest surviving bid other than `skip` (-1 if none), and the next surviving bid."""
     leader = -1
     for entry in range(first, stop):
@@ -135,9 +125,7 @@ def _top_two(
 
 
 @numba.njit(cache=True)
-def _total_revenue(
-    bids: Floats, bidder: Integers, start: Integers, weight: Floats, reserves: Floats
-) -> float:
+def _total_revenue(bids: Floats, bidder: Integers, start: Integers, weight: Floats, reserves: Floats) -> float:
     total = 0.0
     for auction in range(len(weight)):
         leader, second = _top_two(start[auction], start[auction + 1], -1, bids, bidder, reserves)

@@ -41,10 +41,7 @@ class SamplingPlan(Options):
     def bound(self, sample_rounds: ArrayLike) -> Floats:
         """The worst-case revenue over all rounds, as a share of that under Myerson's reserve (eq. 7)."""
         sampled = np.asarray(sample_rounds, dtype=np.float64) / self.rounds
-        return (
-            sampled * (1 - self.slots / self.bidders)
-            + (1 - sampled) * (1 - self.accuracy(sample_rounds)) ** 2
-        )
+        return sampled * (1 - self.slots / self.bidders) + (1 - sampled) * (1 - self.accuracy(sample_rounds)) ** 2
 
     def best_rounds(self) -> int:
         """τ*, by bisection on the sign of the bound's slope, which changes once (theorem 7; eq. 11 and 12)."""
@@ -58,6 +55,4 @@ class SamplingPlan(Options):
         error = float(self.accuracy(sample_rounds))
         error_slope = -(error**4) * self.bidders / (self.c * (1 - 3 * math.log(error)))
         sampling_cost = (1 - error) ** 2 - (1 - self.slots / self.bidders)
-        return (
-            -sampling_cost / self.rounds - 2 * (1 - sample_rounds / self.rounds) * (1 - error) * error_slope
-        )
+        return -sampling_cost / self.rounds - 2 * (1 - sample_rounds / self.rounds) * (1 - error) * error_slope

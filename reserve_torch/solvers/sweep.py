@@ -36,9 +36,7 @@ class Tail:
     def excess(self, prices: Floats) -> Floats:
         """The weighted sum of max(point - price, 0), for each price."""
         if self._sum_above is None:
-            self._sum_above = _suffix_sums(
-                self.points if self._weight is None else self.points * self._weight
-            )
+            self._sum_above = _suffix_sums(self.points if self._weight is None else self.points * self._weight)
         first = np.searchsorted(self.points, prices, side="right")
         return self._sum_above[first] - prices * self._weight_from(first)
 

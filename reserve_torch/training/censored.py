@@ -18,9 +18,7 @@ from reserve_torch.models.base import in_chunks
 
 def has_hidden_bids(batch: Batch, is_posted_price: bool) -> bool:
     top, second = hidden_below(batch)
-    return (
-        top is not None and second is not None and bool(top.any() or (second.any() and not is_posted_price))
-    )
+    return top is not None and second is not None and bool(top.any() or (second.any() and not is_posted_price))
 
 
 def completed(rows: Rows, demand: Demand, seed: int) -> Rows:
@@ -32,9 +30,7 @@ def fill_in(batch: Batch, demand: Demand, seed: int) -> Batch:
     generator = torch.Generator().manual_seed(seed)
     parts = []
     for part in batch.split(2**14):
-        chances = in_chunks(
-            lambda *features: torch.stack(demand.distributions(*features), 1), part.numeric, part.codes
-        )
+        chances = in_chunks(lambda *features: torch.stack(demand.distributions(*features), 1), part.numeric, part.codes)
         top_limit, second_limit = hidden_below(part)
         assert top_limit is not None and second_limit is not None
         top = _draw(part.top, chances[:, 0], demand.prices, top_limit, generator)
@@ -45,8 +41,6 @@ def fill_in(batch: Batch, demand: Demand, seed: int) -> Batch:
     return Batch.concat(parts)
 
 
-def _draw(
-    known: Tensor, chances: Tensor, prices: Tensor, below: Tensor, generator: torch.Generator
-) -> Tensor:
+def _draw(known: Tensor, chances: Tensor, prices: Tensor, below: Tensor, generator: torch.Generator) -> Tensor:
     possible = (chances + 1e-30) * ((prices < below[:, None]) | (prices == 0))
     return torch.where(below > 0, prices[torch.multinomial(possible, 1, generator=generator)[:, 0]], known)

@@ -22,9 +22,7 @@ def save_checkpoint(path: Path, groups: Groups, facts: Mapping[str, Any]) -> Non
         for group in groups
         for name, x in groups[group].items()
     }
-    write_bytes(
-        path, safetensors.torch.save(tensors, {"version": FORMAT_VERSION, "facts": json.dumps(facts)})
-    )
+    write_bytes(path, safetensors.torch.save(tensors, {"version": FORMAT_VERSION, "facts": json.dumps(facts)}))
 
 
 def load_checkpoint(path: Path) -> tuple[Groups, dict[str, Any]] | None:

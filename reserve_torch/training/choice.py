@@ -97,9 +97,7 @@ def reveal_hidden_bids(task: Task) -> tuple[Task, dict[str, Fitted]]:
         train=completed(task.train, demand.model, seed),
         validation=fill_in(task.validation, demand.model, seed),
     )
-    return complete, {
-        "demand": replace(demand, refit=lambda rows: demand.final(Rows(rows.log, task.train.encode)))
-    }
+    return complete, {"demand": replace(demand, refit=lambda rows: demand.final(Rows(rows.log, task.train.encode)))}
 
 
 def choose_model(task: Task) -> Choice:

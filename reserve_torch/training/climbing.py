@@ -47,10 +47,7 @@ class Climb:
         """Losses count the arms that were served. The gradient error is against the true slope between them."""
         low, high = self.market.revenue(self.trace.low), self.market.revenue(self.trace.high)
         slope = (high - low) / (self.trace.high - self.trace.low)
-        reached = (
-            torch.cat([self.share >= 0.95, torch.ones_like(self.share[:1], dtype=torch.bool)]).int().argmax(0)
-            + 1
-        )
+        reached = torch.cat([self.share >= 0.95, torch.ones_like(self.share[:1], dtype=torch.bool)]).int().argmax(0) + 1
         error = float((self.trace.gradient - slope).square().mean().sqrt())
         return {
             "share_of_optimum": float(self.share[-1].mean()),
@@ -65,8 +62,7 @@ def climb(market: FirstPriceMarket, settings: ClimbSettings, seed: int) -> Climb
     """Unless told, start at a third of the best floor; where that is 0, at a third of the mean bid."""
     generator = torch.Generator().manual_seed(seed)
     start = (
-        settings.start
-        or (market.optimum[0] if market.optimum[0] > 0.1 * market.optimum[1] else market.optimum[1]) / 3
+        settings.start or (market.optimum[0] if market.optimum[0] > 0.1 * market.optimum[1] else market.optimum[1]) / 3
     )
     if settings.method is None:
         return Climb(market, settings, _run_experiment(market, settings, start, generator))
@@ -104,11 +100,19 @@ def findings_of(result: Climb) -> Findings:
 
     rounds, grid = np.arange(1, settings.rounds + 1), torch.linspace(0, market.unit, 400, dtype=torch.float64)
     pictures = [
-        Chart("Round", "Floor").band(rounds, floors.numpy(), "floor").level(best_floor, "best floor").picture("The floor by round."),
-        Chart("Round", "Share of the best revenue", percent="y").band(rounds, result.share.numpy(), "revenue").level(1, "optimum").picture("Revenue by round."),
-        Chart("Floor", "Revenue per auction").lines(grid, {"true revenue": market.revenue(grid)})
-        .mark(metrics["floor"], float(market.revenue(floors[-1].median()[None])), "floor found").picture("The market's true revenue curve."),
-    ]  # fmt: skip
+        Chart("Round", "Floor")
+        .band(rounds, floors.numpy(), "floor")
+        .level(best_floor, "best floor")
+        .picture("The floor by round."),
+        Chart("Round", "Share of the best revenue", percent="y")
+        .band(rounds, result.share.numpy(), "revenue")
+        .level(1, "optimum")
+        .picture("Revenue by round."),
+        Chart("Floor", "Revenue per auction")
+        .lines(grid, {"true revenue": market.revenue(grid)})
+        .mark(metrics["floor"], float(market.revenue(floors[-1].median()[None])), "floor found")
+        .picture("The market's true revenue curve."),
+    ]
     text = f"The line is the median of {settings.repeats} repeats, and the band holds the middle 80% of them."
     rows = [
         ("Floor found", metrics["floor"], metrics["revenue"]),
@@ -117,12 +121,12 @@ def findings_of(result: Climb) -> Findings:
     ]
     summary = Table(
         ["", "Floor", "Revenue per auction", "Of the best"],
-        [
-            [name, wording.amount(floor), wording.amount(earned), f"{earned / best:.1%}"]
-            for name, floor, earned in rows
-        ],
+        [[name, wording.amount(floor), wording.amount(earned), f"{earned / best:.1%}"] for name, floor, earned in rows],
     )
-    assumption = f"The market is simulated ({', '.join(market.shares)} response), so revenue is its true expectation. It says nothing of your bidders."
+    assumption = (
+        f"The market is simulated ({', '.join(market.shares)} response), so revenue is its true expectation. It says "
+        "nothing of your bidders."
+    )
     return Findings(
         metrics,
         _verdict(metrics, settings),
@@ -133,14 +137,14 @@ def findings_of(result: Climb) -> Findings:
 
 
 def _verdict(metrics: Mapping[str, Any], settings: ClimbSettings) -> Verdict:
-    reached = (
-        f"passes 95% in round {metrics['rounds_to_95']}" if metrics["rounds_to_95"] else "never reaches 95%"
-    )
+    reached = f"passes 95% in round {metrics['rounds_to_95']}" if metrics["rounds_to_95"] else "never reaches 95%"
     return Verdict(
         "gain" if metrics["share_of_optimum"] >= 0.95 else "unclear",
         f"After {settings.rounds} rounds the floor earns {metrics['share_of_optimum']:.1%} of the optimum.",
-        f"That is {wording.change(metrics['lift'])} over no floor (95% interval {wording.interval(metrics['lift_ci'])}). "
-        f"The median repeat {reached}, and the arms served on the way lose {metrics['revenue_lost']:.1%} of the best revenue.",
+        f"That is {wording.change(metrics['lift'])} over no floor (95% interval "
+        f"{wording.interval(metrics['lift_ci'])}). "
+        f"The median repeat {reached}, and the arms served on the way lose {metrics['revenue_lost']:.1%} "
+        "of the best revenue.",
     )
 
 
@@ -153,9 +157,7 @@ def _run_experiment(
         arms = experiment.propose()
         served = torch.from_numpy(arms["floor"].to_numpy(writable=True))
         bids = market.bids(served.repeat_interleave(settings.auctions), generator).numpy()
-        experiment.observe(
-            arms[np.arange(len(arms)).repeat(settings.auctions)].with_columns(pl.Series("bid", bids))
-        )
+        experiment.observe(arms[np.arange(len(arms)).repeat(settings.auctions)].with_columns(pl.Series("bid", bids)))
         floors = served.new_tensor(list(experiment.floors.values()))
         steps.append((floors, served[::2], served[1::2], torch.full_like(floors, torch.nan)))
     return Trace(*map(torch.stack, zip(*steps, strict=True)))

@@ -40,9 +40,7 @@ def fit_dc(task: Task, name: str, solver: DCSettings, **settings: Any) -> Fitted
     if settings.get("link", "identity") == "log":
         raise InputError("solver=dc needs a reserve that is linear in the weights: set model.link=identity.")
     with task.session.seeded("dc"):
-        untrained: Linear | Kernel = kind.for_data(
-            task.layout, task.train.sample, **settings | {"link": "identity"}
-        )
+        untrained: Linear | Kernel = kind.for_data(task.layout, task.train.sample, **settings | {"link": "identity"})
         problem = linear_problem(task, untrained, task.train)
         ridge = problem.ridge()
         random_starts = [
@@ -63,18 +61,14 @@ def fit_dc(task: Task, name: str, solver: DCSettings, **settings: Any) -> Fitted
     )
     best = best_of([best, *(solve(best.w, gamma, best.norm) for gamma in solver.gammas[1:])])
     best = best_of([best, *(solve(best.w, best.gamma, norm) for norm in solver.norms[1:])])
-    note(
-        f"The DC algorithm chose γ = {best.gamma:g}, and Λ = {best.norm:g} times the norm of the ridge solution."
-    )
+    note(f"The DC algorithm chose γ = {best.gamma:g}, and Λ = {best.norm:g} times the norm of the ridge solution.")
     for step, objective in enumerate(best.objectives):
         task.session.record(Epoch("dc", step, objective, None, "revenue"))
     model = with_coefficients(untrained, best.w)
     model.multiple *= task.line_search(model)[0]
 
     def refit(rows: Rows) -> Linear | Kernel:
-        w, _ = linear_problem(task, untrained, rows).minimise(
-            best.w, best.gamma, best.norm * unit, solver.max_steps
-        )
+        w, _ = linear_problem(task, untrained, rows).minimise(best.w, best.gamma, best.norm * unit, solver.max_steps)
         final = with_coefficients(untrained, w)
         final.multiple.copy_(model.multiple)
         return final
@@ -86,9 +80,7 @@ def linear_problem(task: Task, model: Linear | Kernel, rows: Rows) -> LinearProb
     auctions = task.mechanism.as_second_price(rows.sample)
     most = _DESIGN_CELLS // model.design(auctions.numeric[:1], auctions.codes[:1]).shape[1]
     if max(len(auctions), len(rows)) > most:
-        note(
-            f"The DC algorithm holds a dense matrix, so it uses an even sample of at most {most:,} auctions."
-        )
+        note(f"The DC algorithm holds a dense matrix, so it uses an even sample of at most {most:,} auctions.")
     auctions = auctions.thin(most)
     x = model.design(auctions.numeric, auctions.codes).double()
     columns = (x, auctions.top / model.scale, auctions.second / model.scale, auctions.weight)

@@ -41,9 +41,7 @@ def fit_shared(task: Task, guard: float, label: str = "constant") -> Fitted:
         cap = max(low, min(task.settings.cap, _highest_for_fill(task, batch)))
         if isinstance(task.mechanism, GSP):
             values, auction = batch.ragged()
-            return Constant(
-                task.layout, guarded_reserve(values, guard, batch.weight[auction], low=low, cap=cap)
-            )
+            return Constant(task.layout, guarded_reserve(values, guard, batch.weight[auction], low=low, cap=cap))
         return Constant(task.layout, task.mechanism.best_constant(batch, low, cap))
 
     return Fitted(label, fit(task.train), fit)
@@ -59,23 +57,13 @@ def bidder_reserves(task: Task, prices: Batch, method: str, min_auctions: int) -
     is_own = (wins >= min_auctions) & (torch.arange(len(wins)) > 0)
     number = is_own.cumsum(0) * is_own
     start = np.concatenate([[0], np.cumsum(np.asarray(prices.count))])
-    log = personal.BidLog(
-        bids.numpy(), number[codes].numpy(), start, prices.weight.numpy(), int(is_own.sum()) + 1
-    )
+    log = personal.BidLog(bids.numpy(), number[codes].numpy(), start, prices.weight.numpy(), int(is_own.sum()) + 1)
     if method == "eager":
         reserves = personal.eager_reserves(log, pool=0, **task.limits)
     else:
-        reserves = (personal.monopoly_reserves if method == "monopoly" else personal.lazy_reserves)(
-            log, **task.limits
-        )
-    pooled = (
-        reserves[0]
-        if wins[~is_own].sum() >= min_auctions
-        else task.mechanism.best_constant(prices, **task.limits)
-    )
-    return Segments.of_levels(
-        task.layout, column, is_own.nonzero()[:, 0], torch.from_numpy(reserves[1:]), pooled
-    )
+        reserves = (personal.monopoly_reserves if method == "monopoly" else personal.lazy_reserves)(log, **task.limits)
+    pooled = reserves[0] if wins[~is_own].sum() >= min_auctions else task.mechanism.best_constant(prices, **task.limits)
+    return Segments.of_levels(task.layout, column, is_own.nonzero()[:, 0], torch.from_numpy(reserves[1:]), pooled)
 
 
 def fit_segments(task: Task, **settings: Any) -> Fitted:

@@ -169,17 +169,13 @@ def revenue_objective(task: Task, loss: Loss) -> Callable[[DirectModel, Batch], 
     return objective
 
 
-def continuation(
-    model: ReserveModel, stage: Stage, best_epoch: int, task: Task
-) -> Callable[[Rows], ReserveModel]:
+def continuation(model: ReserveModel, stage: Stage, best_epoch: int, task: Task) -> Callable[[Rows], ReserveModel]:
     """A few more epochs, on rows that include the validation auctions: in a timed log they are the freshest."""
 
     def refit(rows: Rows) -> ReserveModel:
         final = copy.deepcopy(model)
         epochs = min(stage.epochs, max(2, best_epoch // 3))
-        optimise(
-            final, rows, replace(stage, name=f"{stage.name} refit", score=None, epochs=epochs), task.session
-        )
+        optimise(final, rows, replace(stage, name=f"{stage.name} refit", score=None, epochs=epochs), task.session)
         return final
 
     return refit

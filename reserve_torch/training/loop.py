@@ -53,21 +53,15 @@ def join_team(settings: TrainerSettings, may_launch: bool = True) -> None:
     known = inspect.signature(Trainer.__init__).parameters
     for key in settings.model_extra or ():
         if key not in known:
-            raise InputError(
-                f"Unknown key trainer.{key}. {suggest(key, [*TrainerSettings.model_fields, *known])}"
-            )
+            raise InputError(f"Unknown key trainer.{key}. {suggest(key, [*TrainerSettings.model_fields, *known])}")
     if settings.devices * settings.num_nodes > team.size():
         if not may_launch and not {"LOCAL_RANK", "SLURM_LOCALID"} & os.environ.keys():
             raise InputError("Several devices need one process each: use torchrun, or `reserve-torch train`.")
         kind = Session(settings).device.type
         if kind == "cuda" and settings.devices > torch.cuda.device_count():
-            raise InputError(
-                f"trainer.devices={settings.devices}, but there are {torch.cuda.device_count()} GPUs."
-            )
+            raise InputError(f"trainer.devices={settings.devices}, but there are {torch.cuda.device_count()} GPUs.")
         with quiet_lightning():
-            Fabric(
-                accelerator=kind, devices=settings.devices, num_nodes=settings.num_nodes, strategy="ddp"
-            ).launch()
+            Fabric(accelerator=kind, devices=settings.devices, num_nodes=settings.num_nodes, strategy="ddp").launch()
 
 
 def _trainer(session: Session, epochs: int) -> Trainer:

@@ -72,9 +72,7 @@ class Fitting(LightningModule):
         self._pairs = list(self.average.parameters()), list(model.parameters())
         self._blend = get_ema_multi_avg_fn(max(0.0, 1 - 2 * _STEPS_PER_AVERAGE / len(batches)))
         # A larger log needs less shrinking. Under Adam, this factor keeps the penalty at about one over its size.
-        self._decay = model.settings.weight_decay * min(
-            1.0, math.sqrt(_FULL_DECAY_AUCTIONS / len(batches.rows))
-        )
+        self._decay = model.settings.weight_decay * min(1.0, math.sqrt(_FULL_DECAY_AUCTIONS / len(batches.rows)))
         self._objective = torch.compile(stage.objective) if session.trainer.compile else stage.objective
         self._losses: list[Tensor] = []
         self._history: list[Epoch] = []
@@ -115,9 +113,7 @@ class Fitting(LightningModule):
     def train_dataloader(self) -> "_Groups":
         return _Groups(self._batches, 1 if self.automatic_optimization else _STEPS_PER_CALL)
 
-    def transfer_batch_to_device(
-        self, batches: list[Batch], device: torch.device, dataloader_idx: int
-    ) -> list[Batch]:
+    def transfer_batch_to_device(self, batches: list[Batch], device: torch.device, dataloader_idx: int) -> list[Batch]:
         return batches
 
     def on_train_epoch_start(self) -> None:
@@ -153,9 +149,7 @@ class Fitting(LightningModule):
                 progress.best_epoch, self.best = progress.epochs, _weights(self.average)
                 progress.best_score = progress.best_score if score is None else score
             self._record(Epoch(stage.name, progress.epochs, loss, score, stage.metric))
-        is_stale = progress.epochs >= max(
-            stage.min_epochs, progress.best_epoch + self.session.trainer.patience
-        )
+        is_stale = progress.epochs >= max(stage.min_epochs, progress.best_epoch + self.session.trainer.patience)
         progress.finished = is_stale or progress.epochs >= stage.epochs or progress.divergence is not None
         self.trainer.should_stop = progress.finished
         if progress.finished or time.monotonic() - self._saved_at >= self.session.trainer.checkpoint_seconds:

@@ -27,9 +27,7 @@ def prequential_run(train: Log, validation: Log, settings: Settings, session: Se
 
         def complete(auctions: pl.DataFrame) -> pl.DataFrame:
             batch = task.train.encode(auctions)
-            return auctions.with_columns(
-                pl.Series(TOP, batch.top.numpy()), pl.Series(SECOND, batch.second.numpy())
-            )
+            return auctions.with_columns(pl.Series(TOP, batch.top.numpy()), pl.Series(SECOND, batch.second.numpy()))
 
     run = Prequential(learner, task.mechanism.best_constant(task.train.prices, **task.limits), complete)
     run.score(train)

@@ -44,9 +44,7 @@ def fit_from_randomised(task: Task) -> tuple[Fitted, dict[str, float], float]:
         )
     model = _untrained(task, settings_of(task.settings.model) if name == "demand" else {})
     objective = weighted_loss(task, lambda batch: batch)
-    stage = Stage(
-        "response", objective, held_out_fit(task, objective), task.session.trainer.max_epochs, metric="fit"
-    )
+    stage = Stage("response", objective, held_out_fit(task, objective), task.session.trainer.max_epochs, metric="fit")
     optimise(model, task.train, stage, task.session)
 
     contest = Contest(replace(task, mechanism=RandomisedFloors.of(model, task.validation)))
@@ -55,8 +53,7 @@ def fit_from_randomised(task: Task) -> tuple[Fitted, dict[str, float], float]:
     # The validation estimate is noisy and the network pools all arms, so it stands unless it is clearly worse.
     if (
         name == "auto"
-        and contest.task.advantage(*(contest.task.outcome(one.model).revenue for one in (constant, chosen)))
-        > 1
+        and contest.task.advantage(*(contest.task.outcome(one.model).revenue for one in (constant, chosen))) > 1
     ):
         chosen = constant
     return chosen, contest.revenues, float(constant.model.predict(sample.thin(1000)).median())
@@ -71,24 +68,18 @@ def _untrained(task: Task, settings: dict[str, Any]) -> FloorResponse:
     if not sample.top.any():
         raise InputError("No auction in the training rows was sold, so there is nothing to learn from.")
     if not ((floors >= task.settings.min_reserve) & (floors <= task.settings.cap)).any():
-        raise InputError(
-            "No logged floor lies between min_reserve and max_reserve, so none there can be judged."
-        )
+        raise InputError("No logged floor lies between min_reserve and max_reserve, so none there can be judged.")
     strata = _strata(task, sample, bin_of(edges, sample.floor), len(floors))
     settings = {key: value for key, value in settings.items() if key not in ("price_points", "second_bids")}
     with task.session.seeded("response"):
-        model = FloorResponse.for_arms(
-            task.layout, sample, edges, floors, **task.limits, **settings, strata=strata
-        )
+        model = FloorResponse.for_arms(task.layout, sample, edges, floors, **task.limits, **settings, strata=strata)
     levels = model.strata.grow(sample.numeric, sample.codes, evidence(sample), _STRATUM_AUCTIONS)
     model.tried = torch.ones(sum(level[2] for level in levels), len(floors), dtype=torch.bool)
     counts = arm_counts(model, replace(sample, weight=evidence(sample)))
     model.tried = (counts >= _ARM_AUCTIONS) & (counts >= 0.005 * counts.sum(1, keepdim=True))
     _refuse_unless_random(task, model, counts)
     if strata:
-        note(
-            f"The logged floors depend on {', '.join(strata)}, so floors are compared within those segments."
-        )
+        note(f"The logged floors depend on {', '.join(strata)}, so floors are compared within those segments.")
     return model
 
 
@@ -110,9 +101,7 @@ def _strata(task: Task, sample: Batch, arm: Tensor, arms: int) -> tuple[str, ...
 
     def likelihood(columns: tuple[str, ...]) -> float:
         tree = SegmentTree(task.layout, columns)
-        count = sum(
-            level[2] for level in tree.grow(sample.numeric, sample.codes, evidence(sample), _STRATUM_AUCTIONS)
-        )
+        count = sum(level[2] for level in tree.grow(sample.numeric, sample.codes, evidence(sample), _STRATUM_AUCTIONS))
         cell = in_chunks(tree, sample.numeric, sample.codes) * arms + arm
         counts = torch.bincount(cell[half], minlength=count * arms).view(count, arms) + 2 * (
             torch.bincount(arm) / len(arm)
@@ -132,11 +121,7 @@ def _strata(task: Task, sample: Batch, arm: Tensor, arms: int) -> tuple[str, ...
 def _refuse_unless_random(task: Task, model: FloorResponse, counts: Tensor) -> None:
     sample, column = task.train.sample, task.settings.data.floor
     if counts.sum(1)[model.tried.sum(1) >= 2].sum() < 0.5 * counts.sum():
-        within = (
-            f" among auctions with the same {', '.join(model.settings.strata)}"
-            if model.settings.strata
-            else ""
-        )
+        within = f" among auctions with the same {', '.join(model.settings.strata)}" if model.settings.strata else ""
         raise InputError(f"The floors in {column!r} do not vary enough{within}, {NO_EVIDENCE}")
     if task.settings.data.time is not None:
         assert sample.floor is not None
@@ -156,7 +141,6 @@ def _best_single_arm(model: FloorResponse, sample: Batch) -> FloorResponse:
     revenue = (model.predict_curves(sample).revenue * sample.weight[:, None]).sum(0)
     constant = copy.deepcopy(model)
     constant.allowed = (
-        torch.arange(len(revenue))
-        == revenue.masked_fill(coverage < 0.99 * coverage.max(), -math.inf).argmax()
+        torch.arange(len(revenue)) == revenue.masked_fill(coverage < 0.99 * coverage.max(), -math.inf).argmax()
     )
     return constant

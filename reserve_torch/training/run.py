@@ -81,9 +81,7 @@ def read_for(settings: Settings, frame: Frame | None = None, scratch: Path | Non
     )
     if len(log) < MIN_AUCTIONS:
         source = settings.data.path or "The frame"
-        raise InputError(
-            f"{source} has too few auctions: {len(log)}, where training needs at least {MIN_AUCTIONS}."
-        )
+        raise InputError(f"{source} has too few auctions: {len(log)}, where training needs at least {MIN_AUCTIONS}.")
     return log
 
 
@@ -91,17 +89,9 @@ def train(log: Log, settings: Settings, session: Session) -> Run:
     """The test auctions are cut off first, and nothing but the final scoring sees them."""
     known, test = log.split(settings.data.test)
     training, validation = known.split(settings.data.validation)
-    order = (
-        "the latest"
-        if log.spec.time
-        else "the last"
-        if name_of(settings.solver) == "online"
-        else "a random set"
-    )
+    order = "the latest" if log.spec.time else "the last" if name_of(settings.solver) == "online" else "a random set"
     held_out = f", and {len(test):,} ({order}) to test on" if len(test) else ""
-    logger.info(
-        f"{len(log):,} auctions: {len(training):,} to train on, {len(validation):,} to choose on{held_out}."
-    )
+    logger.info(f"{len(log):,} auctions: {len(training):,} to train on, {len(validation):,} to choose on{held_out}.")
     if name_of(settings.solver) == "online":
         run = prequential_run(training, validation, settings, session)
         assessment = run.assess(validation)
@@ -110,9 +100,7 @@ def train(log: Log, settings: Settings, session: Session) -> Run:
         policy, label = replace(run.learner.policy, constant=run.constant), "online"
     else:
         choice = choose_model(make_task(training, validation, settings, session))
-        policy, assessment = _finish(
-            choice, known, test if len(test) else validation, is_test=bool(len(test))
-        )
+        policy, assessment = _finish(choice, known, test if len(test) else validation, is_test=bool(len(test)))
         revenues, label = choice.revenues, choice.fitted.label
     assessment.metrics |= {
         "split": "test" if len(test) else "validation",
@@ -130,20 +118,14 @@ def _finish(choice: Choice, known: Log, scored: Log, is_test: bool) -> tuple[Pol
     everything = Rows(known, task.train.encode)
     learnt = everything if is_test else task.train
     constant = (
-        task.mechanism.best_constant(learnt.prices, **task.limits)
-        if choice.constant is None
-        else choice.constant
+        task.mechanism.best_constant(learnt.prices, **task.limits) if choice.constant is None else choice.constant
     )
 
     def policy_of(model: Any) -> Policy:
-        return Policy(
-            copy.deepcopy(model), task.encoder, settings.data, task.mechanism, settings.bounds, constant
-        )
+        return Policy(copy.deepcopy(model), task.encoder, settings.data, task.mechanism, settings.bounds, constant)
 
     is_cheap = len(known) <= _REFIT_AUCTIONS or choice.fitted.label.endswith("constant")
-    policy = policy_of(
-        choice.fitted.final(everything) if settings.trainer.refit and is_cheap else choice.fitted.model
-    )
+    policy = policy_of(choice.fitted.final(everything) if settings.trainer.refit and is_cheap else choice.fitted.model)
     # Validation figures must come from the model as it was before it learnt from those auctions.
     assessment = assess(policy if is_test else policy_of(choice.fitted.model), scored)
     if assessment.metrics.get("below_logged_floor") and task.validation.floor is None:

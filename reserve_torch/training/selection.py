@@ -123,9 +123,8 @@ def meet_fill_target(task: Task, fitted: Fitted) -> Fitted:
     for _ in range(12):
         middle = (low + high) / 2
         low, high = (low, middle) if fill(relaxed(middle)) >= aim else (middle, high)
-    model = relaxed(high)
     # A refit would move the fill rate, with no held-out auctions left to measure it on.
-    return Fitted(fitted.label, model if fill(model) >= aim else Constant(task.layout))
+    return Fitted(fitted.label, relaxed(high))
 
 
 def _with_segments(task: Task, demand: Fitted, segments: Fitted) -> Fitted:

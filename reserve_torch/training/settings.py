@@ -49,6 +49,4 @@ def name_of(choice: Choice) -> str:
 
 
 def settings_of(choice: Choice) -> dict[str, Any]:
-    return (
-        {key: value for key, value in choice.items() if key != "name"} if isinstance(choice, Mapping) else {}
-    )
+    return {key: value for key, value in choice.items() if key != "name"} if isinstance(choice, Mapping) else {}

@@ -40,13 +40,9 @@ class MohriTable(Options):
         gains: dict[str, dict[str, list[float]]] = {method: {} for method in ("no features", *self.methods)}
         jobs = [(sigma, base.seed + repeat) for sigma in self.sigmas for repeat in range(self.seeds)]
         for sigma, seed in track(jobs, "Data sets", len(jobs)):
-            market = GaussianMarket(
-                sigma=sigma, auctions=2 * self.auctions, dimensions=self.dimensions, world=seed
-            )
+            market = GaussianMarket(sigma=sigma, auctions=2 * self.auctions, dimensions=self.dimensions, world=seed)
             features = tuple(f"x{i}" for i in range(self.dimensions))
-            settings = base.replace(
-                seed=seed, data=base.data.replace(**market.columns, features=features, test=0.5)
-            )
+            settings = base.replace(seed=seed, data=base.data.replace(**market.columns, features=features, test=0.5))
             log = read_for(settings, market.log(seed))
             for method in gains:
                 gain = 100 * self._gain(method, log, settings)
@@ -57,7 +53,10 @@ class MohriTable(Options):
             for method, row in gains.items()
         ]
         rows.append(["DC, as published", *(str(_MOHRI_DC.get(sigma, "")) for sigma in self.sigmas)])
-        detail = f"Mean and standard deviation over {self.seeds} seed(s), each with {self.auctions:,} auctions to learn from and as many to test on."
+        detail = (
+            f"Mean and standard deviation over {self.seeds} seed(s), each with {self.auctions:,} auctions to learn "
+            "from and as many to test on."
+        )
         verdict = Verdict("gain", "The gain in % over the best constant reserve, on Gaussian data.", detail)
         table = Table(["Method", *(f"σ = {sigma:g}" for sigma in self.sigmas)], rows)
         return Findings(
@@ -73,9 +72,7 @@ class MohriTable(Options):
         model, solver = {"no features": ("constant", "gradient"), "dc": ("linear", "dc")}.get(
             method, (method, "gradient")
         )
-        run = train(
-            log, settings.replace(model=model, solver=solver), Session(settings.trainer, settings.seed)
-        )
+        run = train(log, settings.replace(model=model, solver=solver), Session(settings.trainer, settings.seed))
         return float(run.policy.metrics["lift_over_constant"])
 
 
@@ -93,8 +90,7 @@ def _baseline_gain(method: str, log: Log, settings: Settings) -> float:
     batch = task.train.encode(test.collect())
     constant = batch.top.new_tensor(task.mechanism.best_constant(task.train.encode(known.collect())))
     earned, baseline = (
-        second_price_revenue(reserve, batch.top, batch.second).sum()
-        for reserve in (model.predict(batch), constant)
+        second_price_revenue(reserve, batch.top, batch.second).sum() for reserve in (model.predict(batch), constant)
     )
     return float(earned / baseline - 1)
 
@@ -120,27 +116,28 @@ class RongTables(Options):
             for slots in self.slots
         ]
         for values, rounds, slots in track(jobs, "Settings", len(jobs)):
-            plan = SamplingPlan.parse(
-                {"rounds": rounds, "bidders": self.bidders, "slots": slots, "c": self.c}, "study"
-            )
-            market = SearchMarket.parse(
-                {"values": values, "bidders": self.bidders, "ctr": self._rates(slots)}, "study"
-            )
-            results.append(
-                {"values": values, "rounds": rounds, "slots": slots} | self._shares(plan, market, rng)
-            )
+            plan = SamplingPlan.parse({"rounds": rounds, "bidders": self.bidders, "slots": slots, "c": self.c}, "study")
+            market = SearchMarket.parse({"values": values, "bidders": self.bidders, "ctr": self._rates(slots)}, "study")
+            results.append({"values": values, "rounds": rounds, "slots": slots} | self._shares(plan, market, rng))
         rows = [
             [
-                f"{row['values']}, M = {row['rounds']:.0e}, K = {row['slots']}", f"{row['sample_rounds']:,}", f"{row['best']:.4f}", f"{row['off_by_5']:.4f}",
+                f"{row['values']}, M = {row['rounds']:.0e}, K = {row['slots']}",
+                f"{row['sample_rounds']:,}",
+                f"{row['best']:.4f}",
+                f"{row['off_by_5']:.4f}",
                 *(f"{row['best'] / row[rival] - 1:+.1%}" for rival in ("sample_10", "sample_30", "no_reserve")),
             ]
             for row in results
-        ]  # fmt: skip
-        table = Table(
-            ["Setting", "τ*", "Revenue", "M off by 5%", "Over 10%", "Over 30%", "Over no reserve"], rows
+        ]
+        table = Table(["Setting", "τ*", "Revenue", "M off by 5%", "Over 10%", "Over 30%", "Over no reserve"], rows)
+        detail = (
+            "Revenue is a share of that under Myerson's reserve. The last columns are the gain over sampling 10% or "
+            "30% of the rounds, and over no reserve."
         )
-        detail = "Revenue is a share of that under Myerson's reserve. The last columns are the gain over sampling 10% or 30% of the rounds, and over no reserve."
-        assumption = f"The paper gives neither c nor its click-through rates. Here c = {self.c:g} and the rates are {list(self.ctr)}, so only the order of the figures can match."
+        assumption = (
+            f"The paper gives neither c nor its click-through rates. Here c = {self.c:g} and the rates are "
+            f"{list(self.ctr)}, so only the order of the figures can match."
+        )
         return Findings(
             {"settings": results},
             Verdict("gain", "Sampling for τ* rounds before setting a GSP reserve.", detail),
@@ -165,15 +162,11 @@ class RongTables(Options):
 
         def total(sampled: int) -> float:
             size, guard = min(sampled * self.bidders, self.most_samples), float(plan.accuracy(sampled))
-            later = np.mean(
-                [revenue(guarded_reserve(distribution.rvs(size, rng), guard)) for _ in range(self.repeats)]
-            )
+            later = np.mean([revenue(guarded_reserve(distribution.rvs(size, rng), guard)) for _ in range(self.repeats)])
             return float((sampled * nothing + (plan.rounds - sampled) * later) / plan.rounds / optimal)
 
         nothing, optimal = revenue(0.0), revenue(myerson_reserve(distribution))
-        misjudged = [
-            plan.replace(rounds=max(1, round(plan.rounds * error))).best_rounds() for error in (0.95, 1.05)
-        ]
+        misjudged = [plan.replace(rounds=max(1, round(plan.rounds * error))).best_rounds() for error in (0.95, 1.05)]
         return {
             "sample_rounds": plan.best_rounds(),
             "best": total(plan.best_rounds()),

@@ -73,8 +73,7 @@ class Task:
         # A hair under the optimum, which leaves room for the move from float32 to float64.
         multiples = (1.0, self.mechanism.best_multiple(reserve, batch) * (1 - 1e-5))
         earned = {
-            multiple: batch.weighted_mean(self.settle(reserve * multiple, batch).revenue)
-            for multiple in multiples
+            multiple: batch.weighted_mean(self.settle(reserve * multiple, batch).revenue) for multiple in multiples
         }
         return max(earned.items(), key=lambda item: item[1])
 

@@ -32,10 +32,7 @@ class Tracker:
     def epoch(self, epoch: Epoch) -> None:
         values = {"epoch": epoch.number, "loss": epoch.loss, f"validation_{epoch.metric}": epoch.score}
         self.values(
-            {
-                f"{epoch.stage.replace(',', '').replace(' ', '_')}/{name}": value
-                for name, value in values.items()
-            }
+            {f"{epoch.stage.replace(',', '').replace(' ', '_')}/{name}": value for name, value in values.items()}
         )
 
     def values(self, values: Mapping[str, Any]) -> None:
@@ -61,8 +58,7 @@ class Tracker:
                 run.log(
                     {
                         f"plots/{section.title}": [
-                            wandb.Image(Image.open(io.BytesIO(p.png)), caption=p.description)
-                            for p in pictures
+                            wandb.Image(Image.open(io.BytesIO(p.png)), caption=p.description) for p in pictures
                         ]
                     }
                 )
@@ -105,12 +101,16 @@ def _wandb(settings: LoggerSettings, folder: Path, config: Mapping[str, Any]) ->
     folder.mkdir(parents=True, exist_ok=True)
     try:
         run = wandb.init(
-            project=settings.project, entity=settings.entity, name=settings.run_name, group=settings.group,
-            tags=settings.tags, dir=folder, config=dict(config), mode="offline" if settings.offline else None,
+            project=settings.project,
+            entity=settings.entity,
+            name=settings.run_name,
+            group=settings.group,
+            tags=settings.tags,
+            dir=folder,
+            config=dict(config),
+            mode="offline" if settings.offline else None,
             reinit="finish_previous",
-        )  # fmt: skip
+        )
     except wandb.errors.Error as error:
-        raise InputError(
-            f"W&B did not start: {error} Run `wandb login`, or set logger.offline=true."
-        ) from None
+        raise InputError(f"W&B did not start: {error} Run `wandb login`, or set logger.offline=true.") from None
     return WandbLogger(experiment=run)

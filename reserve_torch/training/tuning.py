@@ -27,6 +27,7 @@ from reserve_torch.training.session import Session
 from reserve_torch.training.settings import Settings, name_of, settings_of
 from reserve_torch.training.task import Task
 
+FORMAT_VERSION = 1
 _GROUPS = ("model", "loss", "solver")
 
 
@@ -41,9 +42,7 @@ class Range(Options):
     @model_validator(mode="after")
     def _is_a_range(self) -> Self:
         if not self.choices and not (self.low < self.high and (self.low > 0 or not self.log)):
-            raise ValueError(
-                "A search range needs `choices`, or `low` below `high` (and above 0 with `log`)."
-            )
+            raise ValueError("A search range needs `choices`, or `low` below `high` (and above 0 with `log`).")
         return self
 
     def suggest(self, trial: optuna.Trial, name: str) -> Any:
@@ -83,9 +82,7 @@ class Search(Options):
         for group, space in spaces.items():
             choice = getattr(given, group)
             prefix = model if group == "model" else group
-            drawn = {
-                key: span.suggest(trial, f"{prefix}.{key}") for key, span in space.items() if span is not None
-            }
+            drawn = {key: span.suggest(trial, f"{prefix}.{key}") for key, span in space.items() if span is not None}
             changes[group] = {"name": name_of(choice), **settings_of(choice), **drawn}
         return given.replace(**changes)
 
@@ -121,9 +118,7 @@ def tune(
             warn(f"Trial {trial.number} failed: {error}")
         else:
             study.tell(trial, revenue)
-            logger.info(
-                f"Trial {trial.number}: validation revenue {revenue:.6g} (best {study.best_value:.6g})"
-            )
+            logger.info(f"Trial {trial.number}: validation revenue {revenue:.6g} (best {study.best_value:.6g})")
             on_trial({"trial": trial.number, "trial/validation_revenue": revenue})
     if not study.get_trials(states=[TrialState.COMPLETE]):
         raise InputError(f"Every trial failed. The last said: {study.trials[-1].user_attrs.get('error')}")
@@ -140,10 +135,14 @@ class _Scorer:
         if 2 * folds > len(known):
             raise InputError(f"folds={folds} is too many for {len(known):,} auctions.")
         cuts = [len(known) * fold // folds for fold in range(folds + 1)]
-        self.folds = [
-            (known.slice(0, start).join(known.slice(stop, len(known))), known.slice(start, stop))
-            for start, stop in itertools.pairwise(cuts)
-        ] if folds > 1 else [known.split(given.data.validation)]  # fmt: skip
+        self.folds = (
+            [
+                (known.slice(0, start).join(known.slice(stop, len(known))), known.slice(start, stop))
+                for start, stop in itertools.pairwise(cuts)
+            ]
+            if folds > 1
+            else [known.split(given.data.validation)]
+        )
         self.tasks: list[Task] = (
             [] if self.is_online else [make_task(*fold, given, Session(given.trainer)) for fold in self.folds]
         )
@@ -166,9 +165,7 @@ class _Scorer:
 
         revenues = []
         for number, task in enumerate(self.tasks):
-            session = Session(
-                settings.trainer, settings.seed, on_epoch=prune if number == 0 else lambda epoch: None
-            )
+            session = Session(settings.trainer, settings.seed, on_epoch=prune if number == 0 else lambda epoch: None)
             revenues.append(choose_model(replace(task, settings=settings, session=session)).revenue)
         return sum(revenues) / len(revenues)
 
@@ -176,11 +173,9 @@ class _Scorer:
 def _open_study(database: Path, name: str, search: Search, seed: int) -> optuna.Study:
     database.parent.mkdir(parents=True, exist_ok=True)
     try:
-        storage = optuna.storages.RDBStorage(
-            "sqlite://", engine_kwargs={"creator": lambda: sqlite3.connect(database)}
-        )
+        storage = optuna.storages.RDBStorage("sqlite://", engine_kwargs={"creator": lambda: sqlite3.connect(database)})
         study = optuna.create_study(
-            storage=storage, study_name=name, direction="maximize", load_if_exists=True
+            storage=storage, study_name=f"v{FORMAT_VERSION}-{name}", direction="maximize", load_if_exists=True
         )
     except Exception as error:
         raise InputError(f"The study in {database} cannot be opened: {str(error).splitlines()[0]}") from None

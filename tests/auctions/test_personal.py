@@ -21,9 +21,7 @@ def by_hand(bids, eager):
 def test_rules_match_a_loop_with_ties_and_absent_bidders(rule, entries):
     auction, bids, reserves = torch.tensor(entries, dtype=torch.long).view(-1, 3).T
     outcome = rule(reserves.double(), bids.double(), auction, 4)
-    expected = [
-        by_hand([(b, r) for a, b, r in entries if a == number], rule is eager_auction) for number in range(4)
-    ]
+    expected = [by_hand([(b, r) for a, b, r in entries if a == number], rule is eager_auction) for number in range(4)]
     assert list(zip(outcome.revenue.tolist(), outcome.welfare.tolist(), strict=True)) == expected
     assert outcome.sold.tolist() == [welfare > 0 for _, welfare in expected]
 

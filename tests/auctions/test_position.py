@@ -21,14 +21,11 @@ def test_vcg_charges_each_winner_the_harm_to_the_others(bidders):
     for values, reserve in zip(draw(30, bidders).tolist(), draw(30, seed=1).tolist(), strict=True):
         ranked = sorted(values, reverse=True)
         payments = [
-            welfare(ranked[:slot] + ranked[slot + 1 :], reserve)
-            - (welfare(ranked, reserve) - CTR[slot] * value)
+            welfare(ranked[:slot] + ranked[slot + 1 :], reserve) - (welfare(ranked, reserve) - CTR[slot] * value)
             for slot, value in enumerate(ranked[: len(CTR)])
             if value >= reserve
         ]
-        assert vcg_revenue(CTR.new_tensor(reserve), CTR.new_tensor(values), CTR) == pytest.approx(
-            float(sum(payments))
-        )
+        assert vcg_revenue(CTR.new_tensor(reserve), CTR.new_tensor(values), CTR) == pytest.approx(float(sum(payments)))
 
 
 @pytest.mark.parametrize("bidders", [2, 3, 6])
@@ -37,9 +34,7 @@ def test_equilibrium_earns_what_vcg_does_and_gives_its_values_back(bidders, weig
     values, reserve = draw(200, bidders), draw(200, seed=1) / 2
     quality = 0.5 + draw(200, bidders, seed=2) if weighted else None
     bids = equilibrium_bids(reserve, values, CTR, quality)
-    assert torch.allclose(
-        gsp_revenue(reserve, bids, CTR, quality), vcg_revenue(reserve, values, CTR, quality)
-    )
+    assert torch.allclose(gsp_revenue(reserve, bids, CTR, quality), vcg_revenue(reserve, values, CTR, quality))
     recovered, consistent = recover_values(reserve, bids, CTR, quality)
     assert consistent.all()
     assert torch.allclose(recovered, values)

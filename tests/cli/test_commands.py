@@ -26,9 +26,7 @@ GROUPS = {
 }
 
 
-@pytest.mark.parametrize(
-    ("group", "option"), [(group, option) for group in GROUPS for option in GROUPS[group]]
-)
+@pytest.mark.parametrize(("group", "option"), [(group, option) for group in GROUPS for option in GROUPS[group]])
 def test_the_command_line_has_pythons_defaults_and_explains_each_key(cli, group, option):
     config = yaml.safe_load(cli("train", f"{group}={option}", "--cfg", "job", "--resolve").out)[group]
     config.pop("name", None)
@@ -49,9 +47,7 @@ def test_help_lists_the_commands_and_their_keys(cli):
 
 def test_train_then_evaluate_predict_and_load(cli, data_keys, log, metrics, tmp_path):
     assert "The gain is real" in cli("train", *data_keys, "data.time=time", "model=segments", "out=run").out
-    assert {"config.yaml", "report.html", "logs", "policy.json"} < {
-        path.name for path in (tmp_path / "run").iterdir()
-    }
+    assert {"config.yaml", "report.html", "logs", "policy.json"} < {path.name for path in (tmp_path / "run").iterdir()}
     log[-300:].write_parquet(tmp_path / "test.parquet")
     cli("evaluate", "run=run", "data.path=test.parquet", "out=check")
     for key in ("auctions", "revenue", "revenue_constant", "fill_rate", "lift_ci", "lift_over_constant_ci"):
@@ -87,10 +83,7 @@ def test_nothing_is_overwritten_unasked(cli, data_keys, tmp_path):
         ["simulate", "out=log.csv"],
     ):
         assert "overwrite=true" in cli(*arguments, status=2).err
-    assert (
-        "holds a run"
-        in cli("evaluate", "run=run", "data.path=log.csv", "out=run", "overwrite=true", status=2).err
-    )
+    assert "holds a run" in cli("evaluate", "run=run", "data.path=log.csv", "out=run", "overwrite=true", status=2).err
     cli("train", *data_keys, "model=segments", "out=run", "overwrite=true")
     assert rt.load(tmp_path / "run").model.name == "segments"
     assert len(list((tmp_path / "run").glob("*.safetensors"))) == 1

@@ -42,9 +42,7 @@ def stop_when(process, is_ready, stop):
     process.send_signal(stop)
 
 
-@pytest.mark.parametrize(
-    ("stop", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)]
-)
+@pytest.mark.parametrize(("stop", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)])
 def test_a_stopped_run_resumes_to_the_same_model(cli, data_keys, log, tmp_path, stop, status):
     keys = (
         "train",
@@ -90,11 +88,7 @@ def test_a_full_disk_leaves_the_earlier_files_whole(cli, data_keys, tmp_path, ar
     (tmp_path / "earlier.parquet").write_text("earlier")
 
     def contents():
-        return {
-            path: path.read_bytes()
-            for path in tmp_path.rglob("*")
-            if path.is_file() and "logs" not in path.parts
-        }
+        return {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file() and "logs" not in path.parts}
 
     before = contents()
     process = start(
@@ -117,7 +111,8 @@ def test_a_kill_while_saving_leaves_a_whole_policy(log, columns, tmp_path):
         "    a.save(str(last))\n"
         "    if os.fork() == 0:\n"
         "        calls = itertools.count()\n"
-        "        pathlib.Path.replace = lambda *paths: os.kill(os.getpid(), 9) if next(calls) == last else replace(*paths)\n"
+        "        pathlib.Path.replace = lambda *paths: os.kill(os.getpid(), 9) if next(calls) == last "
+        "else replace(*paths)\n"
         "        b.save(str(last), overwrite=True)\n"
         "    assert os.wait()[1] == 9\n"
     )
@@ -142,9 +137,7 @@ def test_two_processes_on_uneven_shards_agree_with_one(cli, metrics, tmp_path):
         "trainer.max_epochs=3",
     )
     loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    output = finish(
-        start(*keys, "trainer=ddp", "trainer.accelerator=cpu", "out=two", env=os.environ | loopback)
-    )
+    output = finish(start(*keys, "trainer=ddp", "trainer.accelerator=cpu", "out=two", env=os.environ | loopback))
     assert output.count("The gain is real") == 1
     assert sorted(path.name for path in tmp_path.iterdir()) == ["shards", "two"]
     cli(*keys, "out=one")
@@ -153,9 +146,7 @@ def test_two_processes_on_uneven_shards_agree_with_one(cli, metrics, tmp_path):
         assert two[key] == pytest.approx(one[key], rel=1e-12)
     assert two["revenue"] == pytest.approx(one["revenue"], rel=0.01)
     reserve = rt.load(tmp_path / "two").predict(test)
-    replayed = np.where(
-        reserve <= test["top_bid"].to_numpy(), np.maximum(reserve, test["second_bid"].to_numpy()), 0
-    )
+    replayed = np.where(reserve <= test["top_bid"].to_numpy(), np.maximum(reserve, test["second_bid"].to_numpy()), 0)
     assert two["revenue"] == pytest.approx(replayed.mean(), rel=1e-12)
 
 

@@ -10,18 +10,14 @@ from reserve_torch.cli.catalog import CONFIGS
 
 
 def test_a_grid_ranks_its_jobs_and_outlives_a_failed_one(cli, data_keys, metrics):
-    result = cli(
-        "train", "-m", *data_keys, "model=constant,segments", "min_reserve=0,-1", "out=grid", status=2
-    )
+    result = cli("train", "-m", *data_keys, "model=constant,segments", "min_reserve=0,-1", "out=grid", status=2)
     ranked = re.findall(r"^ +(\d): ", result.out.partition("best first")[2], re.MULTILINE)
     assert ranked == ["2", "0", "1", "3"]
     assert [metrics(f"grid/{job}")["model"] for job in (0, 2)] == ["constant", "segments"]
     assert "2 job(s) failed" in result.err
 
 
-def test_tune_survives_failed_trials_goes_on_and_keeps_the_test_rows_from_them(
-    cli, data_keys, log, metrics, tmp_path
-):
+def test_tune_survives_failed_trials_goes_on_and_keeps_the_test_rows_from_them(cli, data_keys, log, metrics, tmp_path):
     keys = (
         *data_keys,
         "data.time=time",
@@ -37,9 +33,7 @@ def test_tune_survives_failed_trials_goes_on_and_keeps_the_test_rows_from_them(
     assert "Resumed the study after 5" in cli("tune", *keys, "trials=7", "out=run", "overwrite=true").err
     assert pl.read_csv(tmp_path / "run/trials.csv")[:5].equals(first)
 
-    log.with_columns(b1=pl.col("b1") * (1 + 9 * (pl.int_range(pl.len()) >= 1200))).write_csv(
-        tmp_path / "log.csv"
-    )
+    log.with_columns(b1=pl.col("b1") * (1 + 9 * (pl.int_range(pl.len()) >= 1200))).write_csv(tmp_path / "log.csv")
     cli("tune", *keys, "trials=5", "out=other")
     assert pl.read_csv(tmp_path / "other/trials.csv").equals(first)
 
@@ -123,7 +117,6 @@ def test_the_wandb_sweep_file_names_real_keys(cli):
     sweep = yaml.safe_load((CONFIGS / "wandb_sweep.yaml").read_text())
     fixed = [word for word in sweep["command"] if "=" in word]
     drawn = [
-        f"{key}={span['min'] if 'min' in span else span['values'][0]}"
-        for key, span in sweep["parameters"].items()
+        f"{key}={span['min'] if 'min' in span else span['values'][0]}" for key, span in sweep["parameters"].items()
     ]
     assert yaml.safe_load(cli("train", *fixed, *drawn, "--cfg", "job").out)["logger"]["name"] == "wandb"

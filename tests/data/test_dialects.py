@@ -58,7 +58,17 @@ def epoch(time):
 
 
 RECORDS = [dict(zip(HEADER, [str(row[0]), *row[1:3], int(row[3]), row[4]], strict=True)) for row in ROWS]
-SPELLINGS = "%Y-%m-%dT%H:%M:%SZ", "%Y-%m-%d-%H:%M:%S", "%d/%m/%Y %H:%M:%S", "%m/%d/%y %I:%M:%S %p", "%d.%m.%Y %H:%M:%S", "%Y/%m/%d %H:%M:%S.%f", "%a, %d %b %Y %H:%M:%S GMT", "%B %d, %Y %H:%M:%S", "%Y%m%d%H%M%S000"  # fmt: skip
+SPELLINGS = (
+    "%Y-%m-%dT%H:%M:%SZ",
+    "%Y-%m-%d-%H:%M:%S",
+    "%d/%m/%Y %H:%M:%S",
+    "%m/%d/%y %I:%M:%S %p",
+    "%d.%m.%Y %H:%M:%S",
+    "%Y/%m/%d %H:%M:%S.%f",
+    "%a, %d %b %Y %H:%M:%S GMT",
+    "%B %d, %Y %H:%M:%S",
+    "%Y%m%d%H%M%S000",
+)
 VARIANTS = {
     **{
         encoding: text().encode(encoding)
@@ -66,9 +76,7 @@ VARIANTS = {
     },
     **{f"delimiter {mark!r}": text(mark) for mark in ";\t|^"},
     **{f"line end {end!r}": text(lineterminator=end) for end in ("\r\n", "\r", "\n\n")},
-    **{
-        spelling: text(time=lambda time, spelling=spelling: time.strftime(spelling)) for spelling in SPELLINGS
-    },
+    **{spelling: text(time=lambda time, spelling=spelling: time.strftime(spelling)) for spelling in SPELLINGS},
     **{f"epoch {unit}": text(time=lambda time, unit=unit: epoch(time) * unit) for unit in (1, 10**3, 10**6)},
     "zone": text(time=lambda time: f"{time + pd.Timedelta(minutes=330):%Y-%m-%dT%H:%M:%S}+05:30"),
     "quoted": text(quoting=csv.QUOTE_ALL),
@@ -94,10 +102,18 @@ def test_variants(tmp_path, name):
     assert_clean(read(tmp_path, VARIANTS[name]))
 
 
+def test_accountants_negatives_and_a_stray_byte(tmp_path):
+    content = "price,Net Change,label\n1,(2.50),né\n1,3.5-,é\n1,\uff14,é".encode() + b"\xff\n"
+    table = read(tmp_path, content, time=None, features=["net_change", "label"])
+    assert table.select("net_change", "label").rows() == [(-2.5, "né"), (-3.5, "é"), (4, "é\ufffd")]
+
+
+def test_names_give_way_to_a_real_header(tmp_path):
+    assert_clean(read(tmp_path, text(), names=HEADER[::-1]))
+
+
 def test_no_header_and_a_named_code_page(tmp_path):
-    assert_clean(
-        read(tmp_path, text("\t", header=None).encode("mac_roman"), names=HEADER, encoding="mac_roman")
-    )
+    assert_clean(read(tmp_path, text("\t", header=None).encode("mac_roman"), names=HEADER, encoding="mac_roman"))
 
 
 def test_xlsx_with_a_title_and_a_second_sheet(tmp_path):

@@ -48,6 +48,7 @@ def test_a_bad_row_is_named_or_skipped_and_counted(tmp_path, row, message):
     ("content", "message"),
     [
         ("", "is empty"),
+        (GOOD + "a,2,1,1\n" * 11 + "Total,24,12,12\n", "line 14, column 'b1': the row is the total"),
         ("slot,b1,b2,w\n", "header but no usable rows"),
         ("slott,b1,b2,w\na,2,1,1\n", "no column 'slot'. Did you mean 'slott'"),
         ("slot,b1,b1,b2,w\na,2,2,1,1\n", "two columns named 'b1'"),
@@ -67,6 +68,11 @@ def test_a_bad_row_is_named_or_skipped_and_counted(tmp_path, row, message):
 def test_an_unusable_file_is_refused_with_the_cause(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, content)
+
+
+def test_a_name_that_polars_takes_for_a_pattern_is_refused(tmp_path):
+    with pytest.raises(InputError, match="Rename it"):
+        read(tmp_path, "*,b1,b2,w\na,2,1,1\n", features=None)
 
 
 def test_bid_rows_become_auctions_in_which_a_bidder_counts_once():
@@ -107,8 +113,7 @@ def test_the_split_goes_by_time_or_else_by_seed():
     earlier, later = read_log(DataSpec(top_bid="b1", time="t"), frame, seed=0).split(1 / 3)
     assert (earlier.collect()[TOP].to_list(), later.collect()[TOP].to_list()) == ([1, 2, 3, 4], [5, 6])
     orders = [
-        read_log(DataSpec(top_bid="b1", features=[]), frame, seed=seed).collect()[TOP].to_list()
-        for seed in (0, 0, 1)
+        read_log(DataSpec(top_bid="b1", features=[]), frame, seed=seed).collect()[TOP].to_list() for seed in (0, 0, 1)
     ]
     assert orders[0] == orders[1] != orders[2]
 
@@ -121,12 +126,10 @@ def test_a_streamed_log_holds_the_same_auctions_though_their_bids_are_scattered(
         part.write_parquet(tmp_path / f"{number}.parquet")
     spec = DataSpec(**BidderMarket.columns, path=str(tmp_path), time=time)
     whole, streamed = (
-        read_log(spec.replace(stream=stream), personal=True, keep_bids=True, seed=0)
-        for stream in (False, True)
+        read_log(spec.replace(stream=stream), personal=True, keep_bids=True, seed=0) for stream in (False, True)
     )
     assert len(streamed.parts) > 3
     tables = [
-        log.collect() if time else log.collect().sort(TOP, SECOND, pl.col(BID).list.sum())
-        for log in (whole, streamed)
+        log.collect() if time else log.collect().sort(TOP, SECOND, pl.col(BID).list.sum()) for log in (whole, streamed)
     ]
     assert tables[0].equals(tables[1])

@@ -51,16 +51,13 @@ def test_too_many_levels_are_refused(monkeypatch):
 
 
 def test_ragged_batches_keep_each_auction_whole():
-    log = read_log(
-        DataSpec(**BidderMarket.columns), BidderMarket(auctions=50).log(), personal=True, keep_bids=True
-    )
+    log = read_log(DataSpec(**BidderMarket.columns), BidderMarket(auctions=50).log(), personal=True, keep_bids=True)
     table, order = log.collect(), torch.randperm(50, generator=torch.Generator().manual_seed(0))
     encoder = Encoder.fit(table, log.schema)
     for part, rows in zip(encoder.batch(table).take(order).split(16), order.split(16), strict=True):
         expected = encoder.batch(table[rows.numpy()])
         assert all(
-            torch.equal(getattr(part, name), getattr(expected, name))
-            for name in ("bids", "codes", "count", "top")
+            torch.equal(getattr(part, name), getattr(expected, name)) for name in ("bids", "codes", "count", "top")
         )
 
 

@@ -21,9 +21,7 @@ class Page(HTMLParser):
 
 def test_the_report_is_whole_self_contained_and_keeps_users_text_as_text(cli, log, tmp_path):
     name, value = "<b>$slot$</b>", "<script>alert('[red]{{ 7 }}')</script>"
-    log.with_columns(pl.col("slot").replace("home", value)).rename({"slot": name}).write_csv(
-        tmp_path / "log.csv"
-    )
+    log.with_columns(pl.col("slot").replace("home", value)).rename({"slot": name}).write_csv(tmp_path / "log.csv")
     cli(
         "train",
         "data.path=log.csv",
@@ -40,7 +38,17 @@ def test_the_report_is_whole_self_contained_and_keeps_users_text_as_text(cli, lo
     assert not {"script", "b", "link"} & page.tags
     assert len(page.links) == 6
     assert all(link.startswith("data:image/png") for link in page.links)
-    titles = "The gain is real", "Results", "Revenue against fill", "Reserves and bids", "Where the gain", "Which features", "Demand curves", "Training", "What was assumed"  # fmt: skip
+    titles = (
+        "The gain is real",
+        "Results",
+        "Revenue against fill",
+        "Reserves and bids",
+        "Where the gain",
+        "Which features",
+        "Demand curves",
+        "Training",
+        "What was assumed",
+    )
     assert [page.text.index(title) for title in titles] == sorted(page.text.index(title) for title in titles)
 
 
@@ -82,7 +90,4 @@ def test_a_misleading_test_of_eager_reserves_is_warned_of(cli, tmp_path):
         tmp_path / "log.parquet"
     )
     keys = "data.path=log.parquet", "data.auction_id=id", "data.bid=bid", "data.bidder=who"
-    assert (
-        "of the bidders would show a loss"
-        in cli("train", *keys, "auction=eager", "model=constant", "out=run").err
-    )
+    assert "of the bidders would show a loss" in cli("train", *keys, "auction=eager", "model=constant", "out=run").err

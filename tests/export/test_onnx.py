@@ -17,9 +17,7 @@ def served(policy, frame):
     assert b"reserve_torch/" not in content
     session = onnxruntime.InferenceSession(content)
     assert [output.name for output in session.get_outputs()] == ["reserve"]
-    return session.run(None, onnx_inputs(session, frame))[0], {
-        item.name: item.type for item in session.get_inputs()
-    }
+    return session.run(None, onnx_inputs(session, frame))[0], {item.name: item.type for item in session.get_inputs()}
 
 
 @pytest.mark.parametrize(
@@ -38,9 +36,7 @@ def test_the_graph_matches_predict(log, columns, choice):
     assert inputs == {"score": "tensor(double)", "slot": "tensor(string)", "size": "tensor(string)"}
 
 
-@pytest.mark.parametrize(
-    "model", ["demand", {"name": "segments", "by": ["slot", "score", "weekday of time"]}], ids=str
-)
+@pytest.mark.parametrize("model", ["demand", {"name": "segments", "by": ["slot", "score", "weekday of time"]}], ids=str)
 def test_reserves_stay_exactly_on_price_atoms(log, columns, model):
     policy = rt.fit(log, **columns, time="time", model=model, trainer=QUICK)
     reserves, inputs = served(policy, log)

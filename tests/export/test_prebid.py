@@ -94,13 +94,9 @@ def test_the_file_keeps_to_what_prebid_server_accepts(exported):
 def test_prebid_js_serves_the_revenue_that_was_printed(exported, prebid_js):
     frame, floors, result = exported
     cells = frame.select("slot", "size").unique().vstack(pl.DataFrame({"slot": ["unseen"], "size": ["1x1"]}))
-    signalled = prebid_js(floors, [{"adUnitCode": slot, "size": size} for slot, size in cells.rows()])[
-        "signalled"
-    ]
+    signalled = prebid_js(floors, [{"adUnitCode": slot, "size": size} for slot, size in cells.rows()])["signalled"]
     assert signalled[-1]["floor"] == floors["modelGroups"][0]["default"]
-    served = frame.join(
-        cells.with_columns(floor=pl.Series([one["floor"] for one in signalled])), on=["slot", "size"]
-    )
+    served = frame.join(cells.with_columns(floor=pl.Series([one["floor"] for one in signalled])), on=["slot", "size"])
     sold = pl.col("floor") <= (1000 * pl.col("b1")).round(8)
     revenue = served.select((pl.max_horizontal(pl.col("floor") / 1000, "b2") * sold).mean()).item()
     printed = re.search(r"Table as served, on all of this log +([\d.]+)", result.out)[1]
@@ -108,9 +104,7 @@ def test_prebid_js_serves_the_revenue_that_was_printed(exported, prebid_js):
     assert revenue > 0.6 * frame["b1"].mean()
 
 
-def test_an_experiments_arms_are_served_side_by_side_and_its_events_read_back(
-    cli, prebid_js, metrics, tmp_path
-):
+def test_an_experiments_arms_are_served_side_by_side_and_its_events_read_back(cli, prebid_js, metrics, tmp_path):
     cli("experiment", "start={Home:2,a|b:8}", "fields=[adUnitCode]", "out=live")
     auctions = [{"adUnitCode": "home", "size": "300x250", "bids": {"first": 3, "second": 1}}] * 39
     result = prebid_js(
@@ -125,9 +119,7 @@ def test_an_experiments_arms_are_served_side_by_side_and_its_events_read_back(
     assert result["signalled"][-1]["floor"] in (6.4, 10)
 
     assert all(len(event["args"]["bidsRejected"]) == 1 for event in result["events"][:-1])
-    (tmp_path / "events.json").write_text(
-        json.dumps([*result["events"], {"eventType": "bidWon", "args": {}}])
-    )
+    (tmp_path / "events.json").write_text(json.dumps([*result["events"], {"eventType": "bidWon", "args": {}}]))
     cli("train", "data=prebid", "data.path=events.json", "model=constant", "data.test=0.5", "out=run")
     assert [metrics()[key] for key in ("auctions", "revenue_oracle", "revenue_no_reserve")] == [
         20,

@@ -12,9 +12,7 @@ PERFECT, EQUILIBRIUM = FirstPriceMarket(), FirstPriceMarket(response="equilibriu
 def arms(market, floor, sizes=(50, 50), repeats=REPEATS):
     generator = torch.Generator().manual_seed(0)
     floors = [torch.full((repeats,), floor * ratio, dtype=torch.float64) for ratio in (0.9, 1.1)]
-    return [
-        g.Arm(r, market.bids(r[:, None].expand(-1, n), generator)) for r, n in zip(floors, sizes, strict=True)
-    ]
+    return [g.Arm(r, market.bids(r[:, None].expand(-1, n), generator)) for r, n in zip(floors, sizes, strict=True)]
 
 
 def with_demand(bidding, *settings):
@@ -57,9 +55,7 @@ def test_quantile_truncation_keeps_to_theorem_4_3():
         (EQUILIBRIUM, 0.3, g.naive_gradient, 0.24),
     ],
 )
-def test_fixed_truncations_can_point_the_wrong_way_and_a_chosen_quantile_does_not(
-    market, floor, estimator, mean
-):
+def test_fixed_truncations_can_point_the_wrong_way_and_a_chosen_quantile_does_not(market, floor, estimator, mean):
     assert estimator(*arms(market, floor, (500, 500), 4000)).value.mean() == pytest.approx(mean, abs=0.012)
 
 
@@ -92,10 +88,7 @@ def test_a_padded_batch_equals_its_segments_one_by_one(estimator):
     sizes = torch.tensor([30, 7, 12, 19, 5, 23])
     mask = (torch.arange(30) < sizes[:, None]).view(2, 3, 30)
     batch = estimator(
-        *(
-            g.Arm(arm.floor.view(2, 3), arm.bids.view(2, 3, 30).where(mask, torch.nan), mask)
-            for arm in (low, high)
-        )
+        *(g.Arm(arm.floor.view(2, 3), arm.bids.view(2, 3, 30).where(mask, torch.nan), mask) for arm in (low, high))
     )
     for i, size in enumerate(sizes):
         one = estimator(*(g.Arm(arm.floor[i], arm.bids[i, :size]) for arm in (low, high)))

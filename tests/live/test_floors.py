@@ -31,9 +31,7 @@ def day(experiment, seed, auctions=300, scale=1.0):
 @pytest.mark.parametrize("from_above", [False, True])
 def test_defaults_reach_98_percent_in_capped_steps(settings, from_above):
     market = FirstPriceMarket(**settings)
-    result = climb(
-        market, ClimbSettings(repeats=2, start=3 * market.highest_value if from_above else None), seed=0
-    )
+    result = climb(market, ClimbSettings(repeats=2, start=3 * market.highest_value if from_above else None), seed=0)
     assert result.share[-1].min() >= 0.98
     assert result.trace.floor.log().diff(dim=0).abs().max() <= np.log(1.5) + 1e-9
     assert (result.trace.low < result.trace.high).all()

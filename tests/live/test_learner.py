@@ -33,23 +33,19 @@ def test_the_compiled_loop_matches_plain_numpy():
 
 
 def test_one_update_follows_the_slope_of_the_smoothed_revenue():
-    learner = rt.OnlineLearner(
-        top_bid="b1", second_bid="b2", features=[], learning_rates=1, max_lr=0.1, alpha=3
-    )
+    learner = rt.OnlineLearner(top_bid="b1", second_bid="b2", features=[], learning_rates=1, max_lr=0.1, alpha=3)
     learner.partial_fit({"b1": [2.0, 2.0], "b2": [0.6, 0.6]})
     slope = smoothed_revenue_slope(torch.tensor(0.5), torch.tensor(1.0), torch.tensor(0.3), 3.0).item()
     assert learner.predict({"any": [0]}) == pytest.approx(2 * (0.5 + 0.1 * slope))
 
 
 def test_any_cutting_of_the_log_with_a_restart_gives_the_same_model(tmp_path):
-    frame = (
-        DriftingMarket(auctions=6000).log().with_columns(pl.when(pl.col("interest") > 0.1).then("interest"))
-    )
+    frame = DriftingMarket(auctions=6000).log().with_columns(pl.when(pl.col("interest") > 0.1).then("interest"))
     settings = COLUMNS | {"switch_every": 700, "min_fill_rate": 0.95}
     whole = rt.OnlineLearner(**settings).partial_fit(frame)
-    rt.OnlineLearner(**settings).partial_fit(frame[:3]).partial_fit(frame[3:3]).partial_fit(
-        frame[3:2500]
-    ).save(tmp_path)
+    rt.OnlineLearner(**settings).partial_fit(frame[:3]).partial_fit(frame[3:3]).partial_fit(frame[3:2500]).save(
+        tmp_path
+    )
     resumed = rt.OnlineLearner.load(tmp_path).partial_fit(frame[2500:])
     for name, value in whole.policy.model.state_dict().items():
         assert torch.equal(value, resumed.policy.model.state_dict()[name]), name

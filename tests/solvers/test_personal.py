@@ -21,9 +21,7 @@ def small_log(seed, auctions=8, bidders=3):
         for _ in range(auctions)
     ]
     bids, bidder = map(np.array, zip(*itertools.chain(*rows), strict=True))
-    return BidLog(
-        bids, bidder, np.cumsum([0, *map(len, rows)]), rng.integers(1, 4, auctions).astype(float), bidders
-    )
+    return BidLog(bids, bidder, np.cumsum([0, *map(len, rows)]), rng.integers(1, 4, auctions).astype(float), bidders)
 
 
 def earned(rule, log, reserves):
@@ -42,9 +40,7 @@ def test_lazy_reserves_are_optimal(seed):
 
 
 def test_monopoly_reserves_ignore_rivals():
-    log = BidLog(
-        np.array([9.0, 4, 5, 2, 4]), np.array([0, 1, 1, 0, 1]), np.array([0, 2, 4, 5]), np.ones(3), 2
-    )
+    log = BidLog(np.array([9.0, 4, 5, 2, 4]), np.array([0, 1, 1, 0, 1]), np.array([0, 2, 4, 5]), np.ones(3), 2)
     assert monopoly_reserves(log).tolist() == [9, 4]
 
 
@@ -54,9 +50,7 @@ def test_eager_search_ends_where_no_single_change_helps_and_near_the_optimum():
         log = small_log(seed)
         reserves = eager_reserves(log)
         found = earned(eager_auction, log, reserves)
-        assert found >= max(
-            earned(eager_auction, log, start(log)) for start in (lazy_reserves, monopoly_reserves)
-        )
+        assert found >= max(earned(eager_auction, log, start(log)) for start in (lazy_reserves, monopoly_reserves))
         for bidder, price in itertools.product(range(log.bidders), range(8)):
             assert earned(eager_auction, log, np.where(np.arange(3) == bidder, price, reserves)) <= found
         shares.append(found / brute_force(eager_auction, log))

@@ -8,10 +8,14 @@ from reserve_torch.solvers.sampling import SamplingPlan
 @pytest.mark.parametrize(
     ("rounds", "slots", "best", "bound"),
     [
-        (5e6, 2, 143_229, 0.95430), (5e6, 3, 103_379, 0.94946), (5e6, 4, 82_193, 0.94579),
-        (5e7, 2, 824_806, 0.97315), (5e7, 3, 599_668, 0.97036), (5e7, 4, 478_806, 0.96822),
+        (5e6, 2, 143_229, 0.95430),
+        (5e6, 3, 103_379, 0.94946),
+        (5e6, 4, 82_193, 0.94579),
+        (5e7, 2, 824_806, 0.97315),
+        (5e7, 3, 599_668, 0.97036),
+        (5e7, 4, 478_806, 0.96822),
     ],
-)  # fmt: skip
+)
 def test_reference_values(rounds, slots, best, bound):
     plan = SamplingPlan(rounds=rounds, bidders=5, slots=slots)
     assert plan.best_rounds() == best

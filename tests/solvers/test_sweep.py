@@ -16,9 +16,7 @@ from reserve_torch.solvers import (
     myerson_reserve,
 )
 
-auctions = st.lists(
-    st.tuples(st.integers(0, 8), st.integers(0, 8), st.integers(0, 3)), min_size=1, max_size=12
-)
+auctions = st.lists(st.tuples(st.integers(0, 8), st.integers(0, 8), st.integers(0, 3)), min_size=1, max_size=12)
 
 
 def earned(reserves, top, second, weight, gamma=0.0):
@@ -51,9 +49,7 @@ def test_pruning_on_long_logs_loses_nothing(seed):
     rng = np.random.default_rng(seed)
     top = rng.lognormal(0, 1, 5000).round(1 + seed)
     second, weight = top * rng.random(5000), rng.random(5000)
-    best = max(
-        earned(part[:, None], top, second, weight).max() for part in np.array_split(np.unique(top), 10)
-    )
+    best = max(earned(part[:, None], top, second, weight).max() for part in np.array_split(np.unique(top), 10))
     assert earned([best_reserve(top, second, weight)], top, second, weight) == pytest.approx(best, rel=1e-11)
 
 

@@ -14,9 +14,7 @@ FIRST_PRICE = FirstPriceMarket.columns | {"auction": "first_price"}
 
 def replayed(rule, policy, frame):
     bids, auction = torch.tensor(frame["bid"].to_numpy()), torch.tensor(frame["auction"].to_numpy())
-    return rule(
-        torch.from_numpy(policy.predict(frame)), bids, auction - auction.min(), frame["auction"].n_unique()
-    )
+    return rule(torch.from_numpy(policy.predict(frame)), bids, auction - auction.min(), frame["auction"].n_unique())
 
 
 @pytest.mark.parametrize(("auction", "rule"), [("lazy", lazy_auction), ("eager", eager_auction)])
@@ -36,9 +34,7 @@ def test_eager_search_beats_its_starts_and_features_add_a_tenth():
         return replayed(eager_auction, policy, BIDDERS.replace(auctions=30_000).log(1)).revenue.mean()
 
     searched = held_out("constant")
-    assert searched >= max(
-        held_out({"name": "constant", "method": method}) for method in ("lazy", "monopoly")
-    )
+    assert searched >= max(held_out({"name": "constant", "method": method}) for method in ("lazy", "monopoly"))
     assert held_out({"name": "mlp", "weight_decay": 0.05}) >= 1.1 * searched
 
 
@@ -94,14 +90,10 @@ def true_revenue(market, policy):
     return float((market.revenue(torch.tensor(floors / scale)).numpy() * scale).mean()), scale.mean()
 
 
-@pytest.mark.parametrize(
-    "settings", [{}, {"response": "equilibrium", "arms": 0}, {"response": "none"}], ids=str
-)
+@pytest.mark.parametrize("settings", [{}, {"response": "equilibrium", "arms": 0}, {"response": "none"}], ids=str)
 def test_floors_learnt_from_a_randomised_log_are_near_the_optimum_and_honestly_scored(settings):
     market = FirstPriceMarket(auctions=40_000, **settings)
-    policy = rt.fit(
-        market.log(), **FIRST_PRICE, model={"name": "demand", "members": 1}, test=0.4, trainer=QUICK
-    )
+    policy = rt.fit(market.log(), **FIRST_PRICE, model={"name": "demand", "members": 1}, test=0.4, trainer=QUICK)
     truth, scale = true_revenue(market, policy)
     assert truth >= 0.95 * market.optimum[1] * scale
     low, high = policy.metrics["gain_over_logged_ci"]
@@ -171,6 +163,4 @@ def test_censored_bids_are_not_zeros_and_the_bounds_hold_the_truth(model):
     assert metrics["revenue_no_reserve_bounds"][0] < truth(0) < metrics["revenue_no_reserve_bounds"][1]
     assert metrics["revenue_estimate"] == pytest.approx(earned, rel=0.1)
     assert metrics["revenue_logged"] == pytest.approx(truth(floor[-4000:].to_numpy()))
-    assert metrics["below_logged_floor"] == pytest.approx(
-        (aware.predict(test) < floor[-4000:].to_numpy()).mean()
-    )
+    assert metrics["below_logged_floor"] == pytest.approx((aware.predict(test) < floor[-4000:].to_numpy()).mean())

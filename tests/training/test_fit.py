@@ -43,9 +43,7 @@ def test_every_model_beats_the_constant_and_survives_saving(log, columns, choice
 @pytest.mark.parametrize("loss", ["convex", "ridge", "l1", "quantile", "revenue"])
 def test_every_baseline_loss_learns_the_order_of_the_slots(log, columns, loss):
     policy = rt.fit(log, **columns, model="linear", loss=loss, trainer=QUICK)
-    cheap, middle, dear = policy.predict(
-        {"slot": ["home", "NA", "007"], "size": ["728x90"] * 3, "score": [1] * 3}
-    )
+    cheap, middle, dear = policy.predict({"slot": ["home", "NA", "007"], "size": ["728x90"] * 3, "score": [1] * 3})
     assert cheap < middle < dear
 
 
@@ -67,12 +65,9 @@ def test_metrics_are_the_replay_of_predict_on_the_latest_auctions(log, columns):
 
 def test_test_auctions_never_touch_the_model(log, columns):
     is_test = pl.int_range(pl.len()) >= 1200
-    poisoned = log.with_columns(
-        pl.when(is_test).then(pl.col(name) * 50).otherwise(name) for name in ("b1", "score")
-    )
+    poisoned = log.with_columns(pl.when(is_test).then(pl.col(name) * 50).otherwise(name) for name in ("b1", "score"))
     one, other = (
-        rt.fit(frame, **columns, time="time", test=0.2, trainer={"max_epochs": 2})
-        for frame in (log, poisoned)
+        rt.fit(frame, **columns, time="time", test=0.2, trainer={"max_epochs": 2}) for frame in (log, poisoned)
     )
     assert np.array_equal(one.predict(log), other.predict(log))
 
@@ -80,8 +75,7 @@ def test_test_auctions_never_touch_the_model(log, columns):
 def test_a_seed_fixes_the_result_and_leaves_the_callers_generator_alone(log, columns):
     state = torch.get_rng_state()
     first, again, other = (
-        rt.fit(log, **columns, model="mlp", seed=seed, trainer={"max_epochs": 2}).predict(log)
-        for seed in (1, 1, 2)
+        rt.fit(log, **columns, model="mlp", seed=seed, trainer={"max_epochs": 2}).predict(log) for seed in (1, 1, 2)
     )
     assert np.array_equal(first, again)
     assert not np.array_equal(first, other)
@@ -92,9 +86,7 @@ def test_a_seed_fixes_the_result_and_leaves_the_callers_generator_alone(log, col
 @pytest.mark.parametrize("unit", [1e6, 1 / 7000])
 def test_the_currency_unit_changes_nothing(log, columns, model, unit):
     frames = log, log.with_columns(pl.col("b1", "b2") * unit)
-    shares = [
-        rt.fit(frame, **columns, model=model, trainer=QUICK).metrics["share_of_oracle"] for frame in frames
-    ]
+    shares = [rt.fit(frame, **columns, model=model, trainer=QUICK).metrics["share_of_oracle"] for frame in frames]
     assert shares[0] == pytest.approx(shares[1], abs=0.002)
 
 
@@ -166,7 +158,7 @@ def test_predict_takes_any_frame_and_does_without_the_time(log, columns):
         assert np.array_equal(policy.predict(frame), policy.predict(log))
     with pytest.warns(rt.ReserveWarning, match="unknown hour"):
         assert len(policy.predict(log.drop("time"))) == len(log)
-    with pytest.raises(rt.InputError, match="no column 'slot'. Did you mean 'slots'"):
+    with pytest.raises(rt.InputError, match=r"no column 'slot'. Did you mean 'slots'"):
         policy.predict(pd.DataFrame(as_dict).rename(columns={"slot": "slots"}))
 
 
@@ -194,7 +186,6 @@ def test_bad_settings(log, columns, keys, message):
 )
 def test_cuda_earns_what_the_cpu_does(log, columns, choice):
     cpu, cuda = (
-        rt.fit(log, **columns, **choice, trainer=QUICK | {"accelerator": device})
-        for device in ("cpu", "cuda")
+        rt.fit(log, **columns, **choice, trainer=QUICK | {"accelerator": device}) for device in ("cpu", "cuda")
     )
     assert cuda.metrics["revenue"] == pytest.approx(cpu.metrics["revenue"], rel=0.05)
