@@ -25,6 +25,7 @@ from reserve_torch.training.session import Session
 
 _STEPS_PER_AVERAGE, _STEPS_PER_CALL = 4, 16
 _FULL_DECAY_AUCTIONS = 30_000
+_WORTHWHILE = 3e-4
 # Inputs and prices are scaled to about 1, so no working weight comes near this.
 _DIVERGED = 1e4
 
@@ -50,6 +51,8 @@ class Progress:
     epochs: int = 0
     best_epoch: int = 0
     best_score: float = -math.inf
+    gain_epoch: int = 0
+    """The last epoch that was better by enough to be worth waiting for another."""
     finished: bool = False
     divergence: str | None = None
 
@@ -145,11 +148,13 @@ class Fitting(LightningModule):
             progress.divergence = f"its loss is {loss:.3g} and its largest weight {largest:.3g}"
         else:
             score = None if stage.score is None else team.agree(stage.score(self.average))
+            if score is None or score - progress.best_score > _WORTHWHILE * abs(score):
+                progress.gain_epoch = progress.epochs
             if score is None or score > progress.best_score:
                 progress.best_epoch, self.best = progress.epochs, _weights(self.average)
                 progress.best_score = progress.best_score if score is None else score
             self._record(Epoch(stage.name, progress.epochs, loss, score, stage.metric))
-        is_stale = progress.epochs >= max(stage.min_epochs, progress.best_epoch + self.session.trainer.patience)
+        is_stale = progress.epochs >= max(stage.min_epochs, progress.gain_epoch + self.session.trainer.patience)
         progress.finished = is_stale or progress.epochs >= stage.epochs or progress.divergence is not None
         self.trainer.should_stop = progress.finished
         if progress.finished or time.monotonic() - self._saved_at >= self.session.trainer.checkpoint_seconds:

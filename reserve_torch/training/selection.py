@@ -81,8 +81,10 @@ class Contest:
         constant = self.enter(fit_shared(task, Constant.Settings().guard, label))
         has_features = bool(task.layout.numeric or task.layout.labels)
         names = ["constant"] * task.mechanism.personal + list(settings.candidates) * has_features
-        fitted = {name: self._fit_one(name, {}) for name in names}
-        models = [self.enter(one) for one in fitted.values()]
+        fitted, models = {}, []
+        for name in names:
+            fitted[name] = self._fit_one(name, {})
+            models.append(self.enter(fitted[name]))
         if "demand" in fitted and "segments" in fitted:
             fitted["demand"] = _with_segments(task, fitted["demand"], fitted["segments"])
             models.append(self.enter(fitted["demand"]))
