@@ -71,6 +71,11 @@ def assess(policy: Policy, log: Log, served: Callable[[pl.DataFrame], Tensor] | 
             "Bids under the logged floor are unknown. Each figure takes the end of its bounds that is worst for the "
             "model: the lowest for the model, the highest for no reserve and for the constant."
         )
+    if policy.constant > 0 and metrics.get("fill_rate_constant", 1) < 0.005:
+        warn(
+            f"The best constant on the training auctions, {wording.amount(policy.constant)}, sells almost nothing "
+            "here: a few huge bids set it. If those bids are errors, remove them and run again."
+        )
     _check_concentration(details)
     return Assessment(policy, details, metrics, mechanism)
 

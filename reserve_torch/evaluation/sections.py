@@ -43,7 +43,9 @@ def trade_off(policy: Policy, details: Replay, mechanism: Mechanism) -> Section 
     chart.mark(fill[20], revenue[20], "this model")
     for step, label in ((10, "×0.5"), (30, "×1.5")):
         chart.mark(fill[step], revenue[step], color=charts.GREY)
-        chart.axes.annotate(label, (fill[step], revenue[step]), xytext=(0, 7), textcoords="offset points", ha="center")
+        chart.axes.annotate(
+            label, (fill[step], revenue[step]), xytext=(-7, -12), textcoords="offset points", ha="right"
+        )
     text = (
         "Lower reserves sell more and higher ones sell dearer. With every reserve 20% lower, revenue would be "
         f"{wording.amount(revenue[16])} an auction at {fill[16]:.1%} fill. To aim at a fill rate, "

@@ -65,12 +65,12 @@ def fit_dc(task: Task, name: str, solver: DCSettings, **settings: Any) -> Fitted
     for step, objective in enumerate(best.objectives):
         task.session.record(Epoch("dc", step, objective, None, "revenue"))
     model = with_coefficients(untrained, best.w)
-    model.multiple *= task.line_search(model)[0]
+    model.multiple *= task.safe_multiple(model)
 
     def refit(rows: Rows) -> Linear | Kernel:
         w, _ = linear_problem(task, untrained, rows).minimise(best.w, best.gamma, best.norm * unit, solver.max_steps)
         final = with_coefficients(untrained, w)
-        final.multiple.copy_(model.multiple)
+        final.multiple *= min(float(model.multiple), task.safe_multiple(final))
         return final
 
     return Fitted(f"{name} by DC", model, refit)

@@ -109,14 +109,16 @@ def _climb(task: Task, model: DirectModel, name: str, solver: GradientSettings) 
     )
     best_epoch = optimise(model, task.train, stage, session)
     if searches:
-        model.multiple *= task.line_search(model)[0]
+        model.multiple *= task.safe_multiple(model)
     stage = replace(stage, on_epoch_start=lambda epoch: follow_schedule(best_epoch))
 
     def refit(rows: Rows) -> ReserveModel:
         final = continuation(model, stage, best_epoch, task)(rows)
-        # The height of the reserves was chosen on held-out auctions, and none are left to choose it again.
-        before, after = (one.predict(task.validation).mean() for one in (model, final))
-        final.multiple *= before / after if searches and after > 0 else 1.0
+        if searches:
+            # The height of the reserves was chosen on held-out auctions, and none are left to justify a rise.
+            before, after = (one.predict(task.validation).mean() for one in (model, final))
+            final.multiple *= before / after if after > 0 else 1.0
+            final.multiple *= min(1.0, task.safe_multiple(final))
         return final
 
     return Fitted(model.name, model, refit)

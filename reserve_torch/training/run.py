@@ -124,8 +124,9 @@ def _finish(choice: Choice, known: Log, scored: Log, is_test: bool) -> tuple[Pol
     def policy_of(model: Any) -> Policy:
         return Policy(copy.deepcopy(model), task.encoder, settings.data, task.mechanism, settings.bounds, constant)
 
-    is_cheap = len(known) <= _REFIT_AUCTIONS or choice.fitted.label.endswith("constant")
-    policy = policy_of(choice.fitted.final(everything) if settings.trainer.refit and is_cheap else choice.fitted.model)
+    is_worthwhile = len(known) <= _REFIT_AUCTIONS or choice.fitted.label.endswith("constant")
+    refits = settings.trainer.refit and choice.fitted.refit is not None and is_worthwhile
+    policy = policy_of(task.refitted(choice.fitted, everything) if refits else choice.fitted.model)
     # Validation figures must come from the model as it was before it learnt from those auctions.
     assessment = assess(policy if is_test else policy_of(choice.fitted.model), scored)
     if assessment.metrics.get("below_logged_floor") and task.validation.floor is None:

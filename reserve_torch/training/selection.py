@@ -9,6 +9,7 @@ from typing import Literal, cast
 from pydantic import NonNegativeFloat
 
 from reserve_torch.data.loader import Rows
+from reserve_torch.evaluation.wording import amount
 from reserve_torch.messages import log, warn
 from reserve_torch.models import Demand, DirectModel, ReserveModel
 from reserve_torch.models.base import MODELS
@@ -64,7 +65,7 @@ class Contest:
         if self.task.settings.min_fill_rate:
             fitted = meet_fill_target(self.task, fitted)
         self.entered[fitted.label], self.revenues[fitted.label] = fitted, self.task.revenue(fitted.model)
-        log.info(f"  {fitted.label}: validation revenue {self.revenues[fitted.label]:.6g}")
+        log.info(f"  {fitted.label}: validation revenue {amount(self.revenues[fitted.label])}")
         return fitted
 
     def _fit_one(self, name: str, settings: dict[str, object]) -> Fitted:
@@ -91,8 +92,7 @@ class Contest:
         if "demand" in fitted and "mlp" in fitted:
             models.append(self.enter(_averaged(fitted["demand"], fitted["mlp"])))
 
-        # A step up in complexity must be more than luck, and the step from no reserve most of all:
-        # a reserve's gains are many and small, so a short log easily misses its rare, large losses.
+        # A step up in complexity must be more than luck, and the step from no reserve most of all.
         def beats(one: Fitted, other: Fitted, errors: float) -> bool:
             return task.advantage(task.outcome(one.model).revenue, task.outcome(other.model).revenue) > errors
 
@@ -109,9 +109,9 @@ def meet_fill_target(task: Task, fitted: Fitted) -> Fitted:
     target, batch = task.settings.min_fill_rate or 0.0, task.validation
     aim = target + math.sqrt(target * (1 - target) / len(batch))
 
-    def relaxed(amount: float) -> ReserveModel:
+    def relaxed(degree: float) -> ReserveModel:
         model = copy.deepcopy(fitted.model)
-        model.relax(amount)
+        model.relax(degree)
         return model
 
     def fill(model: ReserveModel) -> float:

@@ -1,6 +1,5 @@
 """A fitting problem: the rows to learn from, the rows to select on, and how reserves are scored."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,6 +17,7 @@ from reserve_torch.training.session import Session
 from reserve_torch.training.settings import Settings
 
 VALIDATION_AUCTIONS = 200_000
+_PLENTY = 1_000
 
 
 @dataclass(frozen=True)
@@ -66,20 +66,36 @@ class Task:
         """The true mean revenue on the validation auctions."""
         return self.validation_for(model).weighted_mean(self.outcome(model).revenue)
 
-    def line_search(self, model: ReserveModel) -> tuple[float, float]:
-        """The best multiple of the model's reserves on the validation auctions, and its revenue."""
-        batch = self.validation_for(model)
-        reserve = model.predict(batch).nan_to_num(0.0, 0.0, 0.0)
+    def line_search(self, model: ReserveModel, batch: Batch | None = None) -> tuple[float, float]:
+        """The best multiple of the model's reserves, by default on the validation auctions, and its revenue."""
+        auctions = self.validation_for(model) if batch is None else batch
+        reserve = model.predict(auctions).nan_to_num(0.0, 0.0, 0.0)
         # A hair under the optimum, which leaves room for the move from float32 to float64.
-        multiples = (1.0, self.mechanism.best_multiple(reserve, batch) * (1 - 1e-5))
-        earned = {
-            multiple: batch.weighted_mean(self.settle(reserve * multiple, batch).revenue) for multiple in multiples
-        }
+        multiples = (1.0, self.mechanism.best_multiple(reserve, auctions) * (1 - 1e-5))
+        earned = {one: auctions.weighted_mean(self.settle(reserve * one, auctions).revenue) for one in multiples}
         return max(earned.items(), key=lambda item: item[1])
 
+    def safe_multiple(self, model: ReserveModel) -> float:
+        """A few validation auctions can flatter a high reserve by luck, so go no higher than training allows."""
+        multiple = self.line_search(model)[0]
+        if len(self.validation) >= _PLENTY:
+            return multiple
+        return min(multiple, self.line_search(model, self.train.sample.thin(10 * _PLENTY))[0])
+
     def advantage(self, revenue: Tensor, baseline: Tensor) -> float:
-        """By how many standard errors one revenue beats another, paired over the validation auctions."""
-        gain, weight = revenue - baseline, self.validation.weight
-        mean = self.validation.weighted_mean(gain)
-        error = float(torch.linalg.vector_norm(weight * (gain - mean)) / weight.sum())
-        return mean / error if error > 0 else math.inf * (1 if mean > 0 else -1)
+        """By how many standard errors one revenue beats another, paired over the validation auctions.
+
+        A reserve's gains are many and small, and its losses rare and large, so a short log can miss the losses
+        altogether. One lost sale of the usual size is therefore added to what was seen.
+        """
+        gain = torch.cat([revenue - baseline, -baseline.new_tensor([self.validation.weighted_mean(baseline)])])
+        weight = torch.cat([self.validation.weight, self.validation.weight.mean()[None]])
+        mean = gain @ weight / weight.sum()
+        error = torch.linalg.vector_norm(weight * (gain - mean)) / weight.sum()
+        return float((mean / error).nan_to_num(0.0))
+
+    def refitted(self, fitted: Fitted, rows: Rows) -> ReserveModel:
+        """The refit has seen the validation auctions, so if it does clearly worse on them, it has gone wrong."""
+        final = fitted.final(rows)
+        harm = self.advantage(self.outcome(fitted.model).revenue, self.outcome(final).revenue)
+        return fitted.model if harm > 2 and not fitted.label.endswith("constant") else final

@@ -144,6 +144,16 @@ def test_lightning_takes_the_same_steps_when_its_own_settings_are_given(log, col
     assert not np.allclose(plain, clipped)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_short_log_with_a_sharp_feature_does_not_end_in_lost_sales(seed):
+    rng = np.random.default_rng(seed)
+    price = rng.lognormal(5, 1.2, 50_000)
+    frame = pl.DataFrame({"x": price, "b1": price, "b2": price * rng.uniform(0.85, 1, len(price))})
+    model = {"name": "auto", "candidates": ["linear", "mlp"]}
+    policy = rt.fit(frame[:500], top_bid="b1", second_bid="b2", features=["x"], model=model, seed=seed)
+    assert earned(policy.predict(frame), frame) >= 0.98 * frame["b2"].mean()
+
+
 def test_a_diverging_run_says_why_and_keeps_a_usable_model(log, columns):
     with pytest.warns(rt.ReserveWarning, match=r"diverged in epoch 1.*lower model.lr"):
         policy = rt.fit(log, **columns, model={"name": "mlp", "lr": 1e12}, trainer=QUICK)
