@@ -11,7 +11,7 @@ from reserve_torch.simulation import FirstPriceMarket
 from reserve_torch.training.climbing import ClimbSettings, climb
 
 REPEATS = 50
-RATES = (0.03, 0.1, 0.2, 0.4, 0.8)
+RATES = (0.01, 0.03, 0.1, 0.2, 0.4, 0.8)
 VARIANTS = {
     "I naive": ("naive", False),
     "II bid": ("bid_truncation", False),
@@ -33,14 +33,19 @@ def markets():
     return found
 
 
-def tuned(market, bidding, has_model):
-    """Each variant gets the step size that loses the least in this very market, on other draws."""
-    demand = ("network" if market.path else "logistic") if has_model else "naive"
-    methods = [Ascent(bidding=bidding, demand=demand, lr=rate) for rate in RATES]
-    return min(
-        methods,
-        key=lambda method: climb(market, ClimbSettings(repeats=12, method=method), seed=1).measures()["revenue_lost"],
-    )
+def tuned(market):
+    """Each variant gets the step size that loses the least in this very market, on other draws.
+
+    The least floor is tuned for naive ascent, which needs it most, and the others take the same.
+    """
+
+    def loss(method):
+        return climb(market, ClimbSettings(repeats=12, method=method), seed=1).measures()["revenue_lost"]
+
+    lowest = min((Ascent(lr=rate, lowest=lowest) for rate in RATES for lowest in (0.02, 0.05, 0.1)), key=loss).lowest
+    for bidding, has_model in VARIANTS.values():
+        demand = ("network" if market.path else "logistic") if has_model else "naive"
+        yield min((Ascent(bidding=bidding, demand=demand, lr=rate, lowest=lowest) for rate in RATES), key=loss)
 
 
 def cell(measures):
@@ -51,10 +56,7 @@ def cell(measures):
 if __name__ == "__main__":
     comparison, finals = [], []
     for name, market in markets().items():
-        results = [
-            climb(market, ClimbSettings(repeats=REPEATS, method=tuned(market, *variant)), seed=0)
-            for variant in VARIANTS.values()
-        ]
+        results = [climb(market, ClimbSettings(repeats=REPEATS, method=method), seed=0) for method in tuned(market)]
         ours = [
             climb(market, ClimbSettings(repeats=REPEATS, start=start), seed=0).measures()
             for start in (None, 3 * market.highest_value)

@@ -23,9 +23,9 @@ from reserve_torch.simulation import AdMarket, FirstPriceMarket, GaussianMarket
 from reserve_torch.solvers import best_reserve, online
 from reserve_torch.solvers.dc import LinearProblem
 from reserve_torch.training.choice import make_task
-from reserve_torch.training.gradient import revenue_objective
 from reserve_torch.training.loop import optimise, quiet_lightning
 from reserve_torch.training.module import Stage
+from reserve_torch.training.objectives import revenue_objective
 from reserve_torch.training.session import Session
 from reserve_torch.training.settings import Settings, TrainerSettings
 

@@ -1,9 +1,12 @@
 """The processes of a distributed run. With one process, every function here is the identity."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch.distributed as dist
+
+from reserve_torch.errors import InputError
 
 T = TypeVar("T")
 
@@ -37,3 +40,17 @@ def gather(items: list[T]) -> list[T]:
 def agree(value: T) -> T:
     """The leader's value, on every process."""
     return gather([value] if is_leader() else [])[0]
+
+
+@contextmanager
+def together() -> Iterator[None]:
+    """Bad input that one process meets in the block stops them all, and only the leader tells of it."""
+    try:
+        yield
+        faults = []
+    except InputError as error:
+        if size() == 1:
+            raise
+        faults = [str(error)]
+    if faults := gather(faults):
+        raise InputError(faults[0]) if is_leader() else SystemExit(0)

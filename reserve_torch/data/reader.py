@@ -54,14 +54,17 @@ def read_log(
     else:
         if spec.stream or team.size() > 1:
             table.spill()
-        for number, chunk in read_chunks(files, request, spec, checker.bad):
-            table.add(number, checker.rows(chunk), may_spill=spec.stream is None)
+        with team.together():
+            for number, chunk in read_chunks(files, request, spec, checker.bad):
+                table.add(number, checker.rows(chunk), may_spill=spec.stream is None)
     skipped = _account_for_rows(team.gather([checker]) if files else [checker])
     parts = table.finish()
     if not parts and not may_be_empty:
         raise InputError(f"{spec.path or 'The frame'} has no usable auctions.")
     schema = _account_for_varying(table.varying, schema, is_inferred and spec.features is None, spec)
     log = Log(parts, spec, schema, skipped, table.scratch)
+    if log.is_streamed:
+        note("The run is working from disk, in shards. The encoder and any segments are fitted to an even sample.")
     if parts and is_inferred and spec.features is None:
         note(f"No data.features given, so the features are: {', '.join(schema.features) or 'none'}.")
         warn_of_outcomes(log.slice(0, 20_000).collect(), schema)

@@ -61,7 +61,10 @@ def assess(policy: Policy, log: Log, served: Callable[[pl.DataFrame], Tensor] | 
     elif isinstance(mechanism, FirstPrice) and mechanism.response is None:
         raise InputError("This floor was found in a simulated market. Replaying first-price bids cannot score it.")
     details = replay(policy, log, served, measure)
-    metrics = metrics_of(details.sums) | {"auction": mechanism.name, "skipped_rows": log.skipped.total()}
+    metrics: dict[str, Any] = metrics_of(details.sums) | {
+        "auction": mechanism.name,
+        "skipped_rows": log.skipped.total(),
+    }
     if isinstance(mechanism, FirstPrice) and mechanism.response is not None:
         metrics["rests_on_response_model"] = mechanism.response
     if isinstance(mechanism, GSP):

@@ -42,10 +42,12 @@ class Ascent(Options):
     quantile: float | None = Field(default=None, gt=0, le=1)
     perturbation: float = Field(default=0.1, gt=0, lt=1)
     lr: PositiveFloat = 0.3
+    lowest: float = Field(default=0.02, gt=0, lt=1)
+    """The least floor, in units. Near 0 the arms close up, and the gradient's noise has no bound."""
 
     def run(self, auction: Callable[[Tensor], Tensor], start: Tensor, unit: float, rounds: int, auctions: int) -> Trace:
-        """Climb from floors `start` of shape (repeats,), within (0, unit]. `auction` maps floors to winning bids."""
-        floor, steps, totals = start.clamp(1e-3 * unit, unit), [], []
+        """Climb from floors `start` of shape (repeats,), up to `unit`. `auction` maps floors to winning bids."""
+        floor, steps, totals = start.clamp(self.lowest * unit, unit), [], []
         # Each repeat is a market of one segment, so that none learns from another.
         curve = CURVES[self.demand](torch.full_like(start, unit)[:, None]) if self.demand != "naive" else None
         for round_ in range(1, rounds + 1):
@@ -56,7 +58,7 @@ class Ascent(Options):
                 floors, sales = (torch.stack(column, -1) for column in zip(*totals, strict=True))
                 curve.fit(floors, sales, torch.full_like(sales, auctions), steps=100 if round_ == 1 else 15)
             gradient = self.gradient(low, high, curve)[:, 0]
-            floor = (floor + self.lr * unit / round_**0.5 * gradient).clamp(1e-3 * unit, unit)
+            floor = (floor + self.lr * unit / round_**0.5 * gradient).clamp(self.lowest * unit, unit)
             steps.append((floor, low.floor[:, 0], high.floor[:, 0], gradient))
         return Trace(*map(torch.stack, zip(*steps, strict=True)))
 

@@ -9,7 +9,7 @@ from reserve_torch.data.batch import Batch
 from reserve_torch.data.loader import Rows
 from reserve_torch.errors import InputError, suggest
 from reserve_torch.mechanisms import GSP, Eager
-from reserve_torch.messages import note, track
+from reserve_torch.messages import track
 from reserve_torch.models.constant import Constant
 from reserve_torch.models.segments import Segments, evidence
 from reserve_torch.solvers import guarded_reserve
@@ -92,8 +92,6 @@ def fit_segments(task: Task, **settings: Any) -> Fitted:
     size = max(sizes, key=lambda size: earned(by, size))
 
     def fit(rows: Rows) -> Segments:
-        if len(rows) > rows.capacity:
-            note(f"Segments are fitted to an even sample of at most {rows.capacity:,} auctions.")
         auctions = task.mechanism.as_second_price(rows.sample)
         return Segments.exact(task.layout, auctions, **task.limits, by=by, min_auctions=size)
 

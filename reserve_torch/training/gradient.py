@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,11 +14,11 @@ from reserve_torch.data.loader import Rows
 from reserve_torch.losses import Loss
 from reserve_torch.losses.modules import LOSSES
 from reserve_torch.models import Demand, DirectModel, Linear, ReserveModel
-from reserve_torch.models.base import positive_quantiles
 from reserve_torch.models.constant import Constant
 from reserve_torch.options import Options, choose
 from reserve_torch.training.loop import optimise
 from reserve_torch.training.module import Stage
+from reserve_torch.training.objectives import held_out_fit, regression_objective, revenue_objective, weighted_loss
 from reserve_torch.training.settings import name_of, settings_of
 from reserve_torch.training.task import Fitted, Task
 
@@ -55,21 +55,23 @@ def fit_direct(task: Task, kind: type[DirectModel], **settings: Any) -> Fitted:
         return max(fits, key=lambda fitted: task.revenue(fitted.model))
 
     best = best_of([_climb(task, untrained(decay), name, solver) for name, decay in names.items()])
-    model, flat = best.model, Constant(task.layout, task.mechanism.best_constant(task.validation))
-    can_bend = isinstance(model, Linear) and task.layout.numeric and model.settings.link == "identity"
-    if (
-        not can_bend
-        or task.revenue(model) > _NO_BETTER * task.revenue(flat)
-        or build_loss(task.settings.loss).is_baseline
-    ):
-        return best
-    # Where bids rise on both sides of a feature, regression finds no slope, and its flat rule is a local optimum.
-    auctions, fits = task.mechanism.as_second_price(task.train.sample.thin(100_000)), [best]
-    for sign, side in ((1, "one"), (-1, "other")):
-        restart = cast(Linear, copy.deepcopy(model))
-        restart.start_along(sign * _curved_direction(auctions))
-        fits.append(_climb(task, restart, f"{kind.name}, {side} side", solver.replace(warm_start=False)))
-    return best_of(fits)
+    if isinstance(best.model, Linear) and _is_stuck(task, best.model):
+        auctions = task.mechanism.as_second_price(task.train.sample.thin(100_000))
+        direction, fits = _curved_direction(auctions), [best]
+        for sign, side in ((1, "one"), (-1, "other")):
+            restart = copy.deepcopy(best.model)
+            restart.start_along(sign * direction)
+            fits.append(_climb(task, restart, f"{kind.name}, {side} side", solver.replace(warm_start=False)))
+        return best_of(fits)
+    return best
+
+
+def _is_stuck(task: Task, model: Linear) -> bool:
+    """Where bids rise on both sides of a feature, regression finds no slope, and its flat rule is a local optimum."""
+    if not task.layout.numeric or model.settings.link == "log" or build_loss(task.settings.loss).is_baseline:
+        return False
+    flat = Constant(task.layout, task.mechanism.best_constant(task.validation))
+    return task.revenue(model) <= _NO_BETTER * task.revenue(flat)
 
 
 def _curved_direction(auctions: Batch) -> Tensor:
@@ -90,7 +92,7 @@ def _climb(task: Task, model: DirectModel, name: str, solver: GradientSettings) 
         return task.line_search(model)[1]
 
     if has_warm_start:
-        stage = Stage(f"{name} warm start", _regression(task), searched_revenue, session.trainer.max_epochs)
+        stage = Stage(f"{name} warm start", regression_objective(task), searched_revenue, session.trainer.max_epochs)
         optimise(model, task.train, stage, session)
         # Kept off zero, where no gradient would be left.
         model.scale *= max(task.line_search(model)[0], 0.3)
@@ -137,40 +139,6 @@ def fit_demand(task: Task, by_likelihood: bool = False, **settings: Any) -> Fitt
     return Fitted("demand", model, continuation(model, stage, best_epoch, task))
 
 
-def weighted_loss(task: Task, view: Callable[[Batch], Batch]) -> Callable[[Any, Batch], Tensor]:
-    """The weighted mean of a model's own `loss`, on a view of each batch."""
-    unit = float(view(task.train.sample).weight.mean())
-
-    def objective(model: Any, batch: Batch) -> Tensor:
-        batch = view(batch)
-        losses: Tensor = model.loss(batch)
-        return (losses * (batch.weight / unit).float()).mean()
-
-    return objective
-
-
-def held_out_fit(task: Task, objective: Callable[[Any, Batch], Tensor]) -> Callable[[Any], float]:
-    """A score that is minus the objective on the validation auctions."""
-
-    def score(model: ReserveModel) -> float:
-        batch = task.validation_for(model)
-        return -float(sum(objective(model, part) * len(part) for part in batch.split(4096))) / len(batch)
-
-    return score
-
-
-def revenue_objective(task: Task, loss: Loss) -> Callable[[DirectModel, Batch], Tensor]:
-    """The weighted loss, in which no auction counts for more than a few of the dearest ordinary ones."""
-    dearest = 5 * positive_quantiles(task.train.sample.top, [0.97])[0]
-    unit = float(task.train.sample.weight.mean())
-
-    def objective(model: DirectModel, batch: Batch) -> Tensor:
-        losses = task.mechanism.loss(loss, model.relative(batch.numeric, batch.codes), batch, model.scale)
-        return (losses * (batch.weight * (dearest / unit) / batch.top.clamp_min(dearest)).float()).mean()
-
-    return objective
-
-
 def continuation(model: ReserveModel, stage: Stage, best_epoch: int, task: Task) -> Callable[[Rows], ReserveModel]:
     """A few more epochs, on rows that include the validation auctions: in a timed log they are the freshest."""
 
@@ -181,24 +149,6 @@ def continuation(model: ReserveModel, stage: Stage, best_epoch: int, task: Task)
         return final
 
     return refit
-
-
-def _regression(task: Task) -> Callable[[DirectModel, Batch], Tensor]:
-    """Absolute error against the top bid, or against each bid where reserves are personal."""
-    unit = float(task.train.sample.weight.mean())
-
-    def objective(model: DirectModel, batch: Batch) -> Tensor:
-        bids, weight = batch.top, batch.weight
-        if batch.personal:
-            bids, auction = batch.ragged()
-            weight = weight[auction]
-        ratio = bids / model.scale
-        target = ratio.clamp_min(1e-3).log() if model.settings.link == "log" else ratio - 1
-        # Auctions without a bid earn nothing at any reserve, and would only drag the median down.
-        weight = weight * (bids > 0) / unit
-        return ((model.score(batch.numeric, batch.codes) - target.float()).abs() * weight.float()).mean()
-
-    return objective
 
 
 def _epochs_per_pass(rows: Rows) -> int:

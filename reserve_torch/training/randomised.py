@@ -18,9 +18,9 @@ from reserve_torch.models.distribution import bin_of
 from reserve_torch.models.response import FloorResponse
 from reserve_torch.models.segments import evidence
 from reserve_torch.models.tree import SegmentTree
-from reserve_torch.training.gradient import held_out_fit, weighted_loss
 from reserve_torch.training.loop import optimise
 from reserve_torch.training.module import Stage
+from reserve_torch.training.objectives import held_out_fit, weighted_loss
 from reserve_torch.training.selection import Contest
 from reserve_torch.training.settings import name_of, settings_of
 from reserve_torch.training.task import Fitted, Task

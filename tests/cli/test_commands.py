@@ -195,3 +195,20 @@ def test_the_papers_tables(cli, metrics):
     for row in metrics("rong")["settings"]:
         assert row["best"] > row["sample_10"] > row["sample_30"] > row["no_reserve"]
         assert row["off_by_5"] == pytest.approx(row["best"], abs=0.005)
+
+
+@pytest.mark.parametrize("choice", ["model=linear", "model=demand", "solver=online", "model=constant"])
+def test_a_log_streamed_in_many_blocks_scores_as_it_does_in_memory(cli, metrics, monkeypatch, choice):
+    cli("simulate", "market.auctions=12000", "out=log.csv")
+    columns = "data.top_bid=top_bid", "data.second_bid=second_bid", "data.time=time"
+    keys = "train", "data.path=log.csv", *columns, choice, "trainer.max_epochs=10"
+    cli(*keys, "out=whole")
+    small = {"reader.MEMORY_CELLS": 20_000, "decoding.BLOCK_BYTES": 2**16, "shards.SHARD_BYTES": 2**18}
+    small |= {"log.BLOCK_AUCTIONS": 1000, "loader.BLOCK_AUCTIONS": 1000, "loader.EPOCH_AUCTIONS": 3000}
+    for name, size in small.items():
+        monkeypatch.setattr(f"reserve_torch.data.{name}", size)
+    assert "working from disk" in cli(*keys, "out=streamed").err
+    whole, streamed = metrics("whole"), metrics("streamed")
+    for key in ("auctions", "revenue_constant", "revenue_no_reserve", "revenue_oracle"):
+        assert streamed[key] == pytest.approx(whole[key], rel=1e-12)
+    assert streamed["revenue"] == pytest.approx(whole["revenue"], rel=0.02)

@@ -19,6 +19,7 @@ from reserve_torch.simulation import AdMarket
 
 ROOT = Path(__file__).parents[2]
 PROGRAM = [sys.executable, "-m", "reserve_torch"]
+LOOPBACK = os.environ | {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
 
 def start(*arguments, **options):
@@ -136,8 +137,7 @@ def test_two_processes_on_uneven_shards_agree_with_one(cli, metrics, tmp_path):
         "model=linear",
         "trainer.max_epochs=3",
     )
-    loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    output = finish(start(*keys, "trainer=ddp", "trainer.accelerator=cpu", "out=two", env=os.environ | loopback))
+    output = finish(start(*keys, "trainer=ddp", "trainer.accelerator=cpu", "out=two", env=LOOPBACK))
     assert output.count("The gain is real") == 1
     assert sorted(path.name for path in tmp_path.iterdir()) == ["shards", "two"]
     cli(*keys, "out=one")
@@ -148,6 +148,12 @@ def test_two_processes_on_uneven_shards_agree_with_one(cli, metrics, tmp_path):
     reserve = rt.load(tmp_path / "two").predict(test)
     replayed = np.where(reserve <= test["top_bid"].to_numpy(), np.maximum(reserve, test["second_bid"].to_numpy()), 0)
     assert two["revenue"] == pytest.approx(replayed.mean(), rel=1e-12)
+
+
+def test_a_bad_row_in_one_process_stops_both_with_one_message(cli, data_keys, tmp_path):
+    (tmp_path / "more.csv").write_text("slot,size,score,b1,b2\nhome,1x1,1,-3,0\n")
+    keys = "train", *data_keys[1:], "data.path=*.csv", "trainer=ddp", "trainer.accelerator=cpu", "out=run"
+    assert finish(start(*keys, env=LOOPBACK), status=2).count("more.csv, line 2, column 'b1'") == 1
 
 
 def test_the_wheel_trains_in_any_folder(tmp_path):

@@ -1,0 +1,64 @@
+"""What the optimiser minimises: each function makes the mean loss of a model on a batch, for one task."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from reserve_torch.data.batch import Batch
+from reserve_torch.losses import Loss
+from reserve_torch.models import DirectModel, ReserveModel
+from reserve_torch.models.base import positive_quantiles
+from reserve_torch.training.task import Task
+
+
+def weighted_loss(task: Task, view: Callable[[Batch], Batch]) -> Callable[[Any, Batch], Tensor]:
+    """The weighted mean of a model's own `loss`, on a view of each batch."""
+    unit = float(view(task.train.sample).weight.mean())
+
+    def objective(model: Any, batch: Batch) -> Tensor:
+        batch = view(batch)
+        losses: Tensor = model.loss(batch)
+        return (losses * (batch.weight / unit).float()).mean()
+
+    return objective
+
+
+def held_out_fit(task: Task, objective: Callable[[Any, Batch], Tensor]) -> Callable[[Any], float]:
+    """A score that is minus the objective on the validation auctions."""
+
+    def score(model: ReserveModel) -> float:
+        batch = task.validation_for(model)
+        return -float(sum(objective(model, part) * len(part) for part in batch.split(4096))) / len(batch)
+
+    return score
+
+
+def revenue_objective(task: Task, loss: Loss) -> Callable[[DirectModel, Batch], Tensor]:
+    """The weighted loss, in which no auction counts for more than a few of the dearest ordinary ones."""
+    dearest = 5 * positive_quantiles(task.train.sample.top, [0.97])[0]
+    unit = float(task.train.sample.weight.mean())
+
+    def objective(model: DirectModel, batch: Batch) -> Tensor:
+        losses = task.mechanism.loss(loss, model.relative(batch.numeric, batch.codes), batch, model.scale)
+        return (losses * (batch.weight * (dearest / unit) / batch.top.clamp_min(dearest)).float()).mean()
+
+    return objective
+
+
+def regression_objective(task: Task) -> Callable[[DirectModel, Batch], Tensor]:
+    """Absolute error against the top bid, or against each bid where reserves are personal."""
+    unit = float(task.train.sample.weight.mean())
+
+    def objective(model: DirectModel, batch: Batch) -> Tensor:
+        bids, weight = batch.top, batch.weight
+        if batch.personal:
+            bids, auction = batch.ragged()
+            weight = weight[auction]
+        ratio = bids / model.scale
+        target = ratio.clamp_min(1e-3).log() if model.settings.link == "log" else ratio - 1
+        # Auctions without a bid earn nothing at any reserve, and would only drag the median down.
+        weight = weight * (bids > 0) / unit
+        return ((model.score(batch.numeric, batch.codes) - target.float()).abs() * weight.float()).mean()
+
+    return objective
