@@ -27,6 +27,8 @@ def prepare(command: str, arguments: Sequence[str]) -> list[str]:
             flags += [word, *itertools.islice(words, _FLAGS[word])]
         elif word.startswith("-"):
             raise InputError(f"Unknown option {word}. Settings are written key=value, without dashes.")
+        elif word.startswith("~"):
+            raise InputError(f"{word}: a key cannot be deleted. To unset one, write key=null.")
         elif added := re.match(r"\+\+?(\w+)=", word):
             # Hydra would add any new top-level key, and nothing would ever read it.
             if added[1] not in (known := _known_keys(command, arguments)):

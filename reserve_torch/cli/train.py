@@ -20,7 +20,7 @@ from reserve_torch.options import choose
 from reserve_torch.policy import Policy
 from reserve_torch.simulation import FirstPriceMarket, build_market
 from reserve_torch.training import climbing
-from reserve_torch.training.choice import check_settings
+from reserve_torch.training.choice import check_settings, essentials
 from reserve_torch.training.loop import join_team
 from reserve_torch.training.run import read_for, train
 from reserve_torch.training.session import Session
@@ -72,11 +72,6 @@ def with_market(job: Job, settings: Settings) -> tuple[Settings, pl.DataFrame | 
     log = market.log(settings.seed)
     spec = DataSpec.parse(market.data_keys)
     return settings.replace(data=job.data_for(spec)), log
-
-
-def essentials(settings: Settings) -> dict[str, Any]:
-    """The settings that shape the result. Defaults are left out, so that a new key does not orphan old work."""
-    return settings.model_dump(exclude={"data": {"path"}, "trainer": {"checkpoint_seconds"}}, exclude_defaults=True)
 
 
 def fit_and_report(job: Job, log: Log, settings: Settings, tracker: Tracker) -> tuple[Findings, Policy]:

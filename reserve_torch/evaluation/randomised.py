@@ -5,6 +5,8 @@ score, A the logged one, m a model fitted to other auctions and p the arm's shar
 The model only lowers the variance: the mean is right however wrong the model is.
 """
 
+from dataclasses import replace
+
 import torch
 from pydantic import ConfigDict
 from torch import Tensor
@@ -30,8 +32,10 @@ class RandomisedFloors(FirstPrice):
     @classmethod
     def of(cls, outcomes: FloorResponse, scored: Batch) -> "RandomisedFloors":
         """Shares are counted on the auctions to be scored, which needs their floors but not their outcomes."""
-        counts = arm_counts(outcomes, scored)
-        return cls(outcomes=outcomes, propensity=counts / counts.sum(1, keepdim=True).clamp_min(1e-300))
+        assert scored.floor is not None
+        counts = arm_counts(outcomes, replace(scored, weight=scored.weight * outcomes.is_an_arm(scored.floor)))
+        totals = arm_counts(outcomes, scored).sum(1, keepdim=True)
+        return cls(outcomes=outcomes, propensity=counts / totals.clamp_min(1e-300))
 
     def settle(self, reserve: Tensor, batch: Batch) -> Outcome:
         revenue, sold, _ = self._scores(reserve, batch)
@@ -57,7 +61,9 @@ class RandomisedFloors(FirstPrice):
         for part, arm in zip(batch.split(2**14), model.arm(reserve).split(2**14), strict=True):
             assert part.floor is not None
             chance = self.propensity[model.strata(part.numeric, part.codes), arm]
-            weight = (model.arm(part.floor) == arm) / chance.clamp_min(1e-300) * (chance > 0)
+            weight = (
+                ((model.arm(part.floor) == arm) & model.is_an_arm(part.floor)) / chance.clamp_min(1e-300) * (chance > 0)
+            )
             expected = torch.stack([curve.gather(1, arm[:, None])[:, 0] for curve in model.predict_curves(part)])
             observed = torch.stack([part.top, (part.top > 0).double()])
             results.append(torch.cat([expected + weight * (observed - expected), (chance == 0)[None]]))

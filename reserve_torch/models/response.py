@@ -72,7 +72,17 @@ class FloorResponse(CurveModel):
         return model
 
     def arm(self, floor: Tensor) -> Tensor:
-        return bin_of(self.edges, floor).clamp_min(0)
+        """The arm whose range holds a floor. One that rounding has left just under an arm is still that arm."""
+        return bin_of(self.edges - self._slack, floor).clamp_min(0)
+
+    def is_an_arm(self, floor: Tensor) -> Tensor:
+        """Another log may hold floors that the training log did not. They tell nothing about its arms."""
+        has_ranges = bool((self.edges != self.prices).any())
+        return has_ranges | ((floor - self.prices[self.arm(floor)]).abs() <= self._slack)
+
+    @property
+    def _slack(self) -> Tensor:
+        return 0.02 * self.edges.diff().min()
 
     def curves(self, numeric: Tensor, codes: Tensor) -> Curves:
         demand, excess = (part.mean(0).double() for part in self._parts(numeric, codes))

@@ -1,6 +1,8 @@
 """From training and validation auctions to one chosen model, whatever the auction and the solver."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import polars as pl
 
@@ -9,13 +11,14 @@ from reserve_torch.data.encoder import Encoder
 from reserve_torch.data.loader import Rows, capacity
 from reserve_torch.data.log import Log
 from reserve_torch.errors import InputError
-from reserve_torch.mechanisms import FirstPrice, build_mechanism
+from reserve_torch.losses.modules import LOSSES
+from reserve_torch.mechanisms import MECHANISMS, FirstPrice, build_mechanism
 from reserve_torch.models import Demand
 from reserve_torch.models.online import OnlineSettings
 from reserve_torch.options import Options, choose
 from reserve_torch.training.censored import completed, fill_in, has_hidden_bids
 from reserve_torch.training.dc import DCSettings, fit_dc
-from reserve_torch.training.gradient import GradientSettings, build_loss, fit_demand
+from reserve_torch.training.gradient import GradientSettings, fit_demand
 from reserve_torch.training.randomised import NO_EVIDENCE, fit_from_randomised
 from reserve_torch.training.selection import Contest, model_choices
 from reserve_torch.training.session import Session
@@ -43,13 +46,7 @@ class Choice:
 def check_settings(settings: Settings) -> None:
     """Refuse what cannot work before any file is read."""
     mechanism = build_mechanism(settings.auction)
-    build_loss(settings.loss)
-    for group, choice, known in (
-        ("model", settings.model, model_choices()),
-        ("solver", settings.solver, SOLVERS),
-    ):
-        kind, values = choose(group, choice, known)
-        kind.parse(values, group)
+    parsed_choices(settings)
     model, solver = name_of(settings.model), name_of(settings.solver)
     if solver != "gradient" and model not in ("auto", "linear", *["kernel"] * (solver == "dc")):
         fits = "model=linear or model=kernel" if solver == "dc" else "model=linear"
@@ -63,6 +60,26 @@ def check_settings(settings: Settings) -> None:
             raise InputError(f"There is no data.floor column of varying floors, {NO_EVIDENCE}")
         if solver != "gradient":
             raise InputError(f"solver={solver} needs auction.response in a first-price auction.")
+
+
+def parsed_choices(settings: Settings) -> dict[str, Options]:
+    """The checked settings of the chosen option of each group."""
+    groups: dict[str, Mapping[str, type[Options]]] = {
+        "auction": MECHANISMS,
+        "model": model_choices(),
+        "loss": {name: kind.Settings for name, kind in LOSSES.items()},
+        "solver": SOLVERS,
+    }
+    chosen = {group: choose(group, getattr(settings, group), known) for group, known in groups.items()}
+    return {group: kind.parse(values, group) for group, (kind, values) in chosen.items()}
+
+
+def essentials(settings: Settings) -> dict[str, Any]:
+    """The settings that shape the result. Defaults are left out, so that a new key does not orphan old work."""
+    given = settings.model_dump(exclude={"data": {"path"}, "trainer": {"checkpoint_seconds"}}, exclude_defaults=True)
+    for group, options in parsed_choices(settings).items():
+        given[group] = [name_of(getattr(settings, group)), options.model_dump(exclude_defaults=True)]
+    return {key: value for key, value in given.items() if value != {}}
 
 
 def make_task(train: Log, validation: Log, settings: Settings, session: Session) -> Task:

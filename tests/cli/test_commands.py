@@ -100,6 +100,7 @@ def test_nothing_is_overwritten_unasked(cli, data_keys, tmp_path):
         ("train model=forest", "Unknown model 'forest'"),
         ("train seed=abc", "seed='abc' is not allowed"),
         ("train data.features=a,b", "For a list write"),
+        ("train ~data", "cannot be deleted"),
         ("train oops", "Cannot read the argument 'oops'"),
         ("train --bogus", "Unknown option --bogus"),
         ("train data.path=nowhere.csv data.top_bid=b1", "nowhere.csv does not exist"),

@@ -145,3 +145,15 @@ def test_floors_round_down_but_never_off_an_atom():
 def test_bad_fields(cli, data_keys, fields, message):
     cli("train", *data_keys, "model=constant", "out=run")
     assert message in cli("export", "run=run", "format=prebid", fields, "data.path=log.csv", status=2).err
+
+
+def test_rounded_first_price_floors_are_scored_as_their_own_arms_and_other_floors_are_not(cli, metrics, tmp_path):
+    cli("simulate", "auction=first_price", "market.auctions=6000", "out=log.csv")
+    keys = "auction=first_price", "data.path=log.csv", "data.top_bid=bid", "data.floor=floor", "trainer.max_epochs=3"
+    cli("train", *keys, "model=demand", "out=run")
+    result = cli("export", "run=run", "format=prebid", "fields={adUnitCode:segment}", "data.path=log.csv")
+    table, model = re.findall(r"on all of this log +([\d.]+)", result.out)
+    assert table == model
+    assert "assumed second-price" not in result.err
+    cli("simulate", "auction=first_price", "market.auctions=2000", "market.scale=1.037", "out=other.csv")
+    assert "No gain can be claimed" in cli("evaluate", "run=run", "data.path=other.csv", "out=check").out
