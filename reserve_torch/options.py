@@ -38,7 +38,11 @@ class Options(BaseModel):
             raise InputError(f"{key}={fault['input']!r} is not allowed: {reason}.") from None
 
     def replace(self, **changes: Any) -> Self:
-        return self.model_copy(update=changes)
+        changed = self.model_copy(update=changes)
+        # A copy brings along the cached properties of the old values.
+        for name in vars(changed).keys() - type(self).model_fields.keys():
+            del vars(changed)[name]
+        return changed
 
 
 def choose(group: str, choice: str | Mapping[str, Any], known: Mapping[str, T]) -> tuple[T, dict[str, Any]]:

@@ -106,6 +106,9 @@ def _series(name: str, values: Any) -> pl.Series:
         return values.alias(name)
     if getattr(values, "ndim", 1) > 1:
         raise InputError(f"Column {name!r} must be one column, but it is repeated or has several dimensions.")
+    if hasattr(values, "cat"):
+        # A pandas category is a label even if its values are numbers.
+        return _series(name, values.astype(object)).cast(pl.String)
     if hasattr(values, "iloc"):
         is_plain = isinstance(values.dtype, np.dtype) and values.dtype.kind != "O"
         values = values.to_numpy() if is_plain else values.astype(object).where(values.notna(), None).to_numpy()

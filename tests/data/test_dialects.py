@@ -136,6 +136,13 @@ def test_a_folder_with_idle_hours_other_formats_and_other_column_orders(tmp_path
         assert_clean(read_log(DataSpec(**SPEC, path=str(path))).collect())
 
 
+def test_a_pandas_category_of_numbers_is_a_label():
+    log = read_log(
+        DataSpec(top_bid="b1"), pd.DataFrame({"b1": [1.0, 2.0, 3.0], "region": pd.Categorical([7, None, 9])})
+    )
+    assert (log.schema.labels, log.collect()["region"].to_list()) == (("region",), ["7", "", "9"])
+
+
 def test_frames_of_each_library():
     columns = dict(zip(HEADER, map(list, zip(*ROWS, strict=True)), strict=True))
     for frame in (

@@ -41,6 +41,12 @@ def test_the_true_curve_is_the_mean_of_the_draws(settings, tmp_path):
     assert ((bids.mean(1) - market.revenue(floors)).abs() <= 4 * bids.std(1) / 200_000**0.5 + 1e-4).all()
 
 
+def test_a_changed_market_forgets_the_old_optimum():
+    market = FirstPriceMarket()
+    assert market.optimum[0] > 0
+    assert market.replace(response="none").optimum[0] == 0
+
+
 def test_impossible_markets_are_refused():
     with pytest.raises(InputError, match="rises"):
         build_market({"name": "search", "ctr": [0.5, 1.0]})
