@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import polars as pl
 
@@ -22,11 +23,15 @@ class Request:
     verbatim: bool = False
     """Keep rows whose cells are all empty, because the output must line up with the input."""
 
+    @cached_property
+    def folded(self) -> frozenset[str]:
+        return frozenset(map(fold, self.names))
+
     def wants(self, column: str) -> bool:
-        return self.all_columns or fold(column) in {"currency", *map(fold, self.names)}
+        return self.all_columns or (name := fold(column)) in self.folded or name == "currency"
 
     def matches(self, header: Sequence[str]) -> int:
-        return len(set(map(fold, self.names)) & set(map(fold, header)))
+        return len(self.folded.intersection(map(fold, header)))
 
 
 @dataclass(frozen=True)
@@ -64,14 +69,7 @@ class Chunk:
         lines = self.lines
         if isinstance(lines, int):
             lines = pl.int_range(lines, lines + len(self.frame), eager=True)
-        return Chunk(
-            self.frame.filter(keep),
-            self.source,
-            lines.filter(keep),
-            self.unit,
-            self.is_text,
-            self.is_semicolon,
-        )
+        return replace(self, frame=self.frame.filter(keep), lines=lines.filter(keep))
 
 
 @dataclass
@@ -108,13 +106,12 @@ def check_header(source: str, header: Sequence[str], request: Request) -> list[s
     for name in request.names:
         if fold(name) not in present:
             raise missing_column(source, name, header)
-    needed = set(map(fold, request.names))
     names: dict[str, None] = {}
     for number, cell in enumerate(header, 1):
         name = cell.strip() or f"column_{number}"
         if request.wants(name):
             _check_name(source, name)
-        if name in names and fold(name) in needed:
+        if name in names and fold(name) in request.folded:
             raise InputError(f"{source} has two columns named {name!r}. Rename one.")
         names[f"{name}_{number}" if name in names else name] = None
     return list(names)

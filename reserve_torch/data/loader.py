@@ -58,9 +58,9 @@ class Rows:
 
     def buffer(self, epoch: int, seed: int) -> Batch:
         """This process's auctions for one epoch. Successive epochs go through its blocks in shuffled order."""
-        blocks = team.share(self.log.blocks())
-        if len(self) <= self.capacity or len(self.log.blocks()) < team.size():
+        if len(self) <= self.capacity or len(all_blocks := self.log.blocks()) < team.size():
             return self.sample if team.size() == 1 else self.sample.take(_own_rows(len(self.sample)))
+        blocks = team.share(all_blocks)
         wanted = min(len(blocks), max(1, self.capacity // BLOCK_AUCTIONS))
         chosen = []
         for draw in range(epoch * wanted, (epoch + 1) * wanted):

@@ -9,6 +9,8 @@ from reserve_torch.data.chunk import Chunk
 from reserve_torch.errors import InputError
 
 MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "\\n", "-", "?")
+MOSTLY = 0.95
+"""A few stray words among numbers are faults to point out, not a reason to make labels of them all."""
 SIGNS = {
     "US$": "USD",
     "R$": "BRL",
@@ -66,8 +68,7 @@ def read_numbers(chunk: Chunk, names: Sequence[str], decimal: str | None) -> dic
 
 
 def looks_numeric(text: pl.Series) -> bool:
-    """A few stray words among numbers are faults to point out, not a reason to make labels of them all."""
-    return numeric_share(text) >= 0.95
+    return numeric_share(text) >= MOSTLY
 
 
 def numeric_share(text: pl.Series) -> float:

@@ -42,15 +42,16 @@ def read_log(
     """
     _check_layout(spec, personal, keep_bids)
     is_inferred = schema is None
-    files = None if frame is not None else log_files(spec)
+    files = log_files(spec) if frame is None else []
     request = _request(spec, schema)
+    given = None if frame is None else read_frame(frame, request)
     if schema is None:
-        schema = infer_schema(_first_rows(files, frame, request, spec), spec, personal)
+        schema = infer_schema(given or _first_rows(files, request, spec), spec, personal)
         request = _request(spec, schema)
     checker = RowChecker(spec, schema, BadRows(spec.on_bad_rows == "skip"))
     table = _Table(spec, schema, keep_bids, seed, scratch)
-    if files is None:
-        table.add(0, checker.rows(read_frame(frame, request)), may_spill=False)
+    if given is not None:
+        table.add(0, checker.rows(given), may_spill=False)
     else:
         if spec.stream or team.size() > 1:
             table.spill()
@@ -173,9 +174,7 @@ def _request(spec: DataSpec, schema: Schema | None) -> Request:
     return Request(list(dict.fromkeys([*spec.roles(), *features])), numbers, schema is None and spec.features is None)
 
 
-def _first_rows(files: Sequence[Path] | None, frame: Frame, request: Request, spec: DataSpec) -> Chunk:
-    if files is None:
-        return read_frame(frame, request)
+def _first_rows(files: Sequence[Path], request: Request, spec: DataSpec) -> Chunk:
     has_header = False
     for path in files:
         for chunk in read_file(path, request, spec, BadRows(spec.on_bad_rows == "skip")):

@@ -1,5 +1,6 @@
 """JSON: one object a line, or one array of objects, with Prebid's analytics events as a special case."""
 
+import itertools
 import json
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -24,8 +25,7 @@ def read_records(
     blocks = iter(blocks)
     first = next(blocks)
     if _is_one_a_line(first[1]):
-        unit, values = "line", _lines(source, [first], bad)
-        values = (value for part in (values, _lines(source, blocks, bad)) for value in part)
+        unit, values = "line", _lines(source, itertools.chain([first], blocks), bad)
     else:
         unit, values = "item", _document(source, first[1], blocks)
     columns = dict.fromkeys(EVENT_COLUMNS if is_prebid else ())

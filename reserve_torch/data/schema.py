@@ -5,7 +5,7 @@ import re
 import polars as pl
 
 from reserve_torch.data.chunk import Chunk, fold
-from reserve_torch.data.numbers import looks_numeric, numeric_share
+from reserve_torch.data.numbers import MOSTLY, numeric_share
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
 from reserve_torch.messages import note, warn
@@ -118,10 +118,10 @@ def _is_numeric(column: pl.Series, chunk: Chunk) -> bool:
     if column.dtype.is_integer():
         return not (column.cast(pl.Float64).abs() >= 1e15).any()
     if column.dtype == pl.String and chunk.is_text:
-        head = column.drop_nulls().head(20_000)
-        if looks_numeric(head):
+        share = numeric_share(column.drop_nulls().head(20_000))
+        if share >= MOSTLY:
             return True
-        if (share := numeric_share(head)) > 0.5:
+        if share > 0.5:
             warn(
                 f"The feature {column.name!r} is taken as labels, as {1 - share:.0%} of its values are not numbers. "
                 "Mend those if it holds quantities; otherwise add it to data.categorical."

@@ -133,10 +133,12 @@ class Distiller:
     ) -> RuleTable:
         """The best table that meets the run's fill target on this log, by giving each sale a worth of its own."""
         target = self.policy.metrics.get("min_fill_rate")
+        if not target or isinstance(self.policy.model, FloorResponse):
+            return table(0.0)
 
         def fills(rules: RuleTable) -> bool:
             sold = self.policy.mechanism.settle(torch.from_numpy(rules.look_up(values)), batch).sold
-            return not target or isinstance(self.policy.model, FloorResponse) or batch.weighted_mean(sold) >= target
+            return bool(batch.weighted_mean(sold) >= target)
 
         if fills(best := table(0.0)):
             return best
