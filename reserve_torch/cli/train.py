@@ -48,7 +48,7 @@ def run(job: Job) -> None:
     else:
         settings, frame = with_market(job, settings)
         check_settings(settings)
-        if job.is_sweep and settings.trainer.devices * settings.trainer.num_nodes > 1:
+        if job.is_sweep and settings.trainer.processes > 1:
             raise InputError(
                 "A job of a -m grid runs on one device. To run jobs side by side, see hydra/launcher=joblib."
             )

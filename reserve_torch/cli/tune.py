@@ -20,7 +20,7 @@ from reserve_torch.training.tuning import Search, tune
 def run(job: Job) -> None:
     settings, frame = with_market(job, settings_of_job(job))
     check_settings(settings)
-    if settings.trainer.devices * settings.trainer.num_nodes > 1:
+    if settings.trainer.processes > 1:
         raise InputError("tune runs each trial on one device. Set trainer.devices=1.")
     join_team(settings.trainer)
     search = _search(job, name_of(settings.model))

@@ -29,6 +29,9 @@ class Batch:
     def __len__(self) -> int:
         return len(self.top)
 
+    def floor_or_zero(self) -> Tensor:
+        return torch.zeros_like(self.top) if self.floor is None else self.floor
+
     def ragged(self) -> tuple[Tensor, Tensor]:
         """The bids, and the number of each one's auction."""
         assert self.bids is not None and self.count is not None

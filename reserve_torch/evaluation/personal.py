@@ -58,22 +58,19 @@ def comparison(details: Replay, rivals: Mapping[str, Policy]) -> Section | None:
     )
 
 
-def rollout(
-    rule: Rule, reserves: Tensor, bidder: Tensor, batch: Batch, orders: int = 4
-) -> tuple[np.ndarray, np.ndarray]:
+def rollout(rule: Rule, reserves: Tensor, bidder: Tensor, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
     """Shares of the bidders, and the mean revenue when only such a share, drawn at random, get their reserves.
 
-    Each random order is rotated through every step, so that every bidder is treated equally often.
+    One random order is rotated through every step, so that every bidder is treated equally often.
     """
     bids, auction = batch.ragged()
     distinct, bidder = bidder.unique(return_inverse=True)
     steps, generator = min(_STEPS, len(distinct)), torch.Generator().manual_seed(0)
     revenue = np.zeros(steps + 1)
-    for _ in range(orders):
-        cohort = (torch.randperm(len(distinct), generator=generator) % steps)[bidder]
-        for shift, treated in np.ndindex(steps, steps + 1):
-            outcome = rule(reserves * ((cohort + shift) % steps < treated), bids, auction, len(batch))
-            revenue[treated] += batch.weighted_mean(outcome.revenue) / (orders * steps)
+    cohort = (torch.randperm(len(distinct), generator=generator) % steps)[bidder]
+    for shift, treated in np.ndindex(steps, steps + 1):
+        outcome = rule(reserves * ((cohort + shift) % steps < treated), bids, auction, len(batch))
+        revenue[treated] += batch.weighted_mean(outcome.revenue) / steps
     return np.arange(steps + 1) / steps, revenue
 
 
@@ -81,7 +78,7 @@ def rollout_plan(policy: Policy, details: Replay) -> Section:
     batch = details.batch.thin(_ROLLOUT_AUCTIONS)
     reserves = policy.reserves(batch.numeric, batch.codes)
     bidder = batch.codes[:, list(policy.encoder.layout.labels).index(str(policy.spec.bidder))]
-    curves = {name: rollout(rule, reserves, bidder, batch, orders=1) for name, rule in RULES.items()}
+    curves = {name: rollout(rule, reserves, bidder, batch) for name, rule in RULES.items()}
     shares, eager = curves["eager"]
     gains = {name: revenue - revenue[0] for name, (_, revenue) in curves.items()}
     chart = Chart("Share that gets the reserves", "Gain per auction", percent="x").level(0)

@@ -221,7 +221,7 @@ def _segment_table(name: str, groups: pl.DataFrame) -> Table:
 
 def _calibration(model: CurveModel, batch: Batch, fill: Tensor) -> tuple[Picture, float]:
     """Predicted against observed sales, at the prices where the log knows the answer."""
-    floor = torch.zeros_like(batch.top) if batch.floor is None else batch.floor
+    floor = batch.floor_or_zero()
     if isinstance(model, FloorResponse):
         known, sold = (
             torch.arange(len(model.prices)) == model.arm(floor)[:, None],

@@ -38,7 +38,7 @@ class FirstPrice(Mechanism):
         )
 
     def prepare(self, batch: Batch) -> Batch:
-        floor = torch.zeros_like(batch.top) if batch.floor is None else batch.floor
+        floor = batch.floor_or_zero()
         if self.response is None:
             return replace(batch, top=batch.top * (batch.top >= floor), second=torch.zeros_like(floor))
         # A bid that sits on the floor may have been raised to it, and shows only that the value reached it.

@@ -65,7 +65,7 @@ class GSP(Mechanism):
         return torch.stack([self.settle(reserve, batch).revenue for reserve in candidates]).amax(0)
 
     def _recover(self, bids: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
-        floor = torch.zeros_like(batch.top) if batch.floor is None else batch.floor
+        floor = batch.floor_or_zero()
         return recover_values(floor, bids, bids.new_tensor(self.ctr))
 
 

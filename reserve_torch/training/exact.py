@@ -32,7 +32,7 @@ def fit_constant(task: Task, **settings: Any) -> Fitted:
         method = "eager" if asked.method == "optimal" and isinstance(task.mechanism, Eager) else asked.method
         return bidder_reserves(task, rows.prices, method, asked.min_auctions)
 
-    return Fitted("constant", fit(task.train), fit)
+    return Fitted("constant", fit(task.train), fit, is_exact=True)
 
 
 def fit_shared(task: Task, guard: float, label: str = "constant") -> Fitted:
@@ -44,7 +44,7 @@ def fit_shared(task: Task, guard: float, label: str = "constant") -> Fitted:
             return Constant(task.layout, guarded_reserve(values, guard, batch.weight[auction], low=low, cap=cap))
         return Constant(task.layout, task.mechanism.best_constant(batch, low, cap))
 
-    return Fitted(label, fit(task.train), fit)
+    return Fitted(label, fit(task.train), fit, is_exact=True)
 
 
 def bidder_reserves(task: Task, prices: Batch, method: str, min_auctions: int) -> Segments:

@@ -55,7 +55,7 @@ def join_team(settings: TrainerSettings, may_launch: bool = True) -> None:
         if key not in known:
             raise InputError(f"Unknown key trainer.{key}. {suggest(key, [*TrainerSettings.model_fields, *known])}")
     kind = Session(settings).device.type
-    if settings.devices * settings.num_nodes > team.size():
+    if settings.processes > team.size():
         if not may_launch and not {"LOCAL_RANK", "SLURM_LOCALID"} & os.environ.keys():
             raise InputError("Several devices need one process each: use torchrun, or `reserve-torch train`.")
         if kind == "cuda" and settings.devices > torch.cuda.device_count():

@@ -124,7 +124,7 @@ def _finish(choice: Choice, known: Log, scored: Log, is_test: bool) -> tuple[Pol
     def policy_of(model: Any) -> Policy:
         return Policy(copy.deepcopy(model), task.encoder, settings.data, task.mechanism, settings.bounds, constant)
 
-    is_worthwhile = len(known) <= _REFIT_AUCTIONS or choice.fitted.label.endswith("constant")
+    is_worthwhile = len(known) <= _REFIT_AUCTIONS or choice.fitted.is_exact
     refits = settings.trainer.refit and choice.fitted.refit is not None and is_worthwhile
     policy = policy_of(task.refitted(choice.fitted, everything) if refits else choice.fitted.model)
     # Validation figures must come from the model as it was before it learnt from those auctions.

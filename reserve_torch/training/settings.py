@@ -28,6 +28,10 @@ class TrainerSettings(Options):
     compile: bool = False
     checkpoint_seconds: float = Field(default=5.0, ge=0)
 
+    @property
+    def processes(self) -> int:
+        return self.devices * self.num_nodes
+
 
 class Settings(Bounds):
     data: DataSpec = DataSpec()

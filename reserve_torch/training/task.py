@@ -26,6 +26,8 @@ class Fitted:
     model: ReserveModel
     refit: Callable[[Rows], ReserveModel] | None = None
     """Learns from the validation rows too, once every choice has been made."""
+    is_exact: bool = False
+    """Whether the refit is an exact solve, which is cheap at any size and cannot go wrong."""
 
     def final(self, rows: Rows) -> ReserveModel:
         return self.model if self.refit is None else self.refit(rows)
@@ -97,5 +99,7 @@ class Task:
     def refitted(self, fitted: Fitted, rows: Rows) -> ReserveModel:
         """The refit has seen the validation auctions, so if it does clearly worse on them, it has gone wrong."""
         final = fitted.final(rows)
+        if fitted.is_exact:
+            return final
         harm = self.advantage(self.outcome(fitted.model).revenue, self.outcome(final).revenue)
-        return fitted.model if harm > 2 and not fitted.label.endswith("constant") else final
+        return fitted.model if harm > 2 else final

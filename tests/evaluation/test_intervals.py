@@ -51,8 +51,6 @@ def test_the_five_bidder_curve():
         5 * ones.long(),
     )
     reserves = torch.full_like(values.flatten(), 0.5)
-    eager, lazy = (
-        rollout(rule, reserves, bidder.flatten(), batch, orders=1)[1] for rule in (eager_auction, lazy_auction)
-    )
+    eager, lazy = (rollout(rule, reserves, bidder.flatten(), batch)[1] for rule in (eager_auction, lazy_auction))
     assert eager == pytest.approx([0.666667, 0.665625, 0.664062, 0.661458, 0.656250, 0.671875], abs=1.5e-4)
     assert lazy == pytest.approx(np.linspace(0.666667, 0.671875, 6), abs=1.5e-4)
