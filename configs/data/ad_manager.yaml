@@ -3,6 +3,7 @@ defaults: [default, _self_]
 
 auction_id: [KeyPart, TimeUsec2]
 bid: BidPrice
+rule: first_price
 time: TimeUsec2
 features: [AdUnitId, Country]
 categorical: [AdUnitId, Country]

@@ -10,6 +10,10 @@ categorical: []  # those of them that are labels even if they look like numbers
 time: null  # orders the split, and gives the hour and weekday as features
 weight: null  # how many auctions a row stands for
 floor: null  # the reserve in force when the row was logged; bids under it are unknown
+paid: null  # what the seller really got; it is the logged revenue
+propensity: null  # auction=first_price: the chance with which the logged floor was drawn
+known: []  # features that are known before the auction, though they look like outcomes
+rule: null  # first_price or second_price: the auction that the log's source is known to run
 group: null  # solver=online: one model for each value, such as the publisher
 test: 0.2  # the share held out; with 0, the figures are validation figures
 validation: 0.2  # the share of the rest on which models are chosen
@@ -17,12 +21,15 @@ on_bad_rows: error  # error, or skip to go on and count them
 keep: null  # use only rows with these values: {status:[won,lost]}
 stream: null  # true or false to force or forbid working from disk; by default it goes by size
 events: null  # prebid, if the JSON holds Prebid.js analytics events
+floors_file: null  # the Prebid floors files that were being served, to look floors up by modelVersion
+member: null  # the table to read, where an archive holds several
+records: null  # the key of the list of records, where a JSON file holds several
 names: null  # [column names], for files without a header
 sheet: null  # the xlsx sheet, where several have the columns
 encoding: null  # such as cp1251; UTF-8 and UTF-16 are detected
 delimiter: null  # comma, semicolon, tab, pipe, caret or any character; detected by default
 decimal: null  # point or comma, where 1,234 is ambiguous
 day_first: null  # true or false, where 03/04/2026 is ambiguous
-date_format: null  # a strftime pattern, for an unusual time
+date_format: null  # a strftime pattern for an unusual time, or excel or excel1904 for a spreadsheet's day numbers
 currency: null  # the column of currency codes, if it is not named currency
 rates: null  # the worth of each currency, where they are mixed: {USD:1,EUR:1.08}

@@ -1,7 +1,7 @@
 """Encoded auctions as tensors."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 
 import torch
 from torch import Tensor
@@ -25,6 +25,12 @@ class Batch:
     count: Tensor | None = None
     """How many of `bids` belong to each auction."""
     personal: bool = False
+    paid: Tensor | None = None
+    """What the seller really got."""
+    propensity: Tensor | None = None
+    """The chance with which the logged floor was drawn."""
+    kept: Tensor | None = None
+    """What the seller still has if no bid clears the reserve, such as a deal that floors do not bind."""
 
     def __len__(self) -> int:
         return len(self.top)
@@ -84,14 +90,6 @@ class Batch:
 
     def _map(self, per_auction: Callable[[Tensor], Tensor], per_bid: Callable[[Tensor], Tensor]) -> "Batch":
         per_row = per_bid if self.personal else per_auction
-        return replace(
-            self,
-            numeric=per_row(self.numeric),
-            codes=per_row(self.codes),
-            top=per_auction(self.top),
-            second=per_auction(self.second),
-            weight=per_auction(self.weight),
-            floor=None if self.floor is None else per_auction(self.floor),
-            bids=None if self.bids is None else per_bid(self.bids),
-            count=None if self.count is None else per_auction(self.count),
-        )
+        ways = {"numeric": per_row, "codes": per_row, "bids": per_bid}
+        tensors = {name: ways.get(name, per_auction)(x) for name, x in vars(self).items() if isinstance(x, Tensor)}
+        return Batch(**tensors, personal=self.personal)

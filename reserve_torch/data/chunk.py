@@ -23,12 +23,15 @@ class Request:
     verbatim: bool = False
     """Keep rows whose cells are all empty, because the output must line up with the input."""
 
+    optional: Collection[str] = ("currency",)
+    """Columns to read if they are there."""
+
     @cached_property
     def folded(self) -> frozenset[str]:
         return frozenset(map(fold, self.names))
 
     def wants(self, column: str) -> bool:
-        return self.all_columns or (name := fold(column)) in self.folded or name == "currency"
+        return self.all_columns or (name := fold(column)) in self.folded or name in map(fold, self.optional)
 
     def matches(self, header: Sequence[str]) -> int:
         return len(self.folded.intersection(map(fold, header)))
@@ -41,9 +44,13 @@ class Chunk:
     lines: int | pl.Series = 1
     """Each row's line, or the first row's where they follow on."""
     unit: str = "line"
-    is_text: bool = False
-    """Whether the source has no types, so that text may stand for numbers."""
+    format: str = "frame"
     is_semicolon: bool = False
+
+    @property
+    def is_text(self) -> bool:
+        """Whether the source has no types, so that text may stand for numbers."""
+        return self.format in ("csv", "json", "xlsx")
 
     def where(self, row: int) -> str:
         line = self.lines + row if isinstance(self.lines, int) else self.lines[row]

@@ -1,20 +1,13 @@
-"""From a file on disk to blocks of whole lines in UTF-8, whatever its compression, encoding and line ends."""
+"""From bytes to blocks of whole lines in UTF-8, whatever their encoding and line ends."""
 
 import codecs
-import gzip
-import zlib
-from collections.abc import Iterator
-from io import BufferedIOBase, BufferedReader
-from pathlib import Path
+from collections.abc import Iterable, Iterator
 
 import numpy as np
-import zstandard
 
 from reserve_torch import limits
 from reserve_torch.errors import InputError
 from reserve_torch.messages import warn
-
-BLOCK_BYTES = 16 * 2**20
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -25,10 +18,12 @@ _MARKS = {
 }
 
 
-def text_blocks(path: Path, encoding: str | None, longest_line: int = limits.LINE_BYTES) -> Iterator[tuple[int, bytes]]:
+def text_blocks(
+    path: str, blocks: Iterable[bytes], encoding: str | None, longest_line: int = limits.LINE_BYTES
+) -> Iterator[tuple[int, bytes]]:
     """Yield the number of a block's first line, and the block. No block ends inside a quoted cell."""
     line, rest, line_end = 1, b"", None
-    for data in _decoded(path, encoding):
+    for data in _decoded(path, blocks, encoding):
         if line_end is None and (b"\n" in data or b"\r" in data):
             line_end = b"\n" if b"\n" in data else b"\r"
         block = rest + (data.replace(b"\r", b"\n") if line_end == b"\r" else data)
@@ -63,7 +58,7 @@ def _last_row_end(block: bytes) -> int:
     return last
 
 
-def _as_utf8(block: bytes, path: Path) -> bytes:
+def _as_utf8(block: bytes, path: str) -> bytes:
     if block.isascii():
         return block
     try:
@@ -81,10 +76,10 @@ def _as_utf8(block: bytes, path: Path) -> bytes:
     return block
 
 
-def _decoded(path: Path, encoding: str | None) -> Iterator[bytes]:
+def _decoded(path: str, blocks: Iterable[bytes], encoding: str | None) -> Iterator[bytes]:
     decoder = None
     try:
-        for number, data in enumerate(_decompressed(path)):
+        for number, data in enumerate(blocks):
             if number == 0:
                 encoding = _detect_encoding(data, encoding, path)
                 decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
@@ -93,11 +88,9 @@ def _decoded(path: Path, encoding: str | None) -> Iterator[bytes]:
             yield decoder.decode(b"", final=True).encode()
     except UnicodeError as error:
         raise InputError(f"{path} is not valid {encoding} ({error}). Name its encoding with data.encoding.") from None
-    except (EOFError, zlib.error, gzip.BadGzipFile, zstandard.ZstdError) as error:
-        raise InputError(f"{path} is damaged or cut short: {error}.") from None
 
 
-def _detect_encoding(head: bytes, named: str | None, path: Path) -> str | None:
+def _detect_encoding(head: bytes, named: str | None, path: str) -> str | None:
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
@@ -107,31 +100,10 @@ def _detect_encoding(head: bytes, named: str | None, path: Path) -> str | None:
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 5 and min(even, odd) < max(even, odd) / 10:
         return "utf-16-be" if even > odd else "utf-16-le"
-    raise InputError(f"{path} is not text, Parquet or xlsx. Save it as one of those.")
-
-
-def _decompressed(path: Path) -> Iterator[bytes]:
-    with path.open("rb") as raw:
-        magic = raw.peek(4)[:4]
-        if magic == zstandard.FRAME_HEADER:
-            yield from _zstd_frames(raw)
-            return
-        file: BufferedIOBase = gzip.GzipFile(fileobj=raw) if magic.startswith(b"\x1f\x8b") else raw
-        while data := file.read(BLOCK_BYTES):
-            yield data
-
-
-def _zstd_frames(raw: BufferedReader) -> Iterator[bytes]:
-    """The library's stream reader takes a cut-off file for a whole one, so follow the frames by hand."""
-    frame, output = None, bytearray()
-    while data := raw.read(2**12):
-        while data:
-            frame = frame or zstandard.ZstdDecompressor().decompressobj()
-            output += frame.decompress(data)
-            frame, data = (None, frame.unused_data) if frame.eof else (frame, b"")
-        while len(output) >= BLOCK_BYTES:
-            yield bytes(output[:BLOCK_BYTES])
-            del output[:BLOCK_BYTES]
-    if frame is not None:
-        raise EOFError("it ends inside a zstd frame")
-    yield bytes(output)
+    controls = len(head) - len(head.translate(None, bytes([*range(1, 9), *range(14, 32)])))
+    if controls > len(head) / 50 or not head.strip(b"\0"):
+        raise InputError(
+            f"{path} is not text, Parquet, Avro or xlsx: its line {head.count(10, 0, head.index(0)) + 1} holds a NUL "
+            "byte. Save it as one of those."
+        )
+    return None

@@ -14,6 +14,7 @@ from reserve_torch.data.chunk import BadRows, Chunk, Request, check_header, fold
 from reserve_torch.data.decoding import count_byte
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
+from reserve_torch.messages import warn
 
 DELIMITERS = ",;\t|^"
 HEAD_LINES = 100
@@ -66,6 +67,12 @@ def read_delimited(
         if table is None:
             head = block[: 2**21].split(b"\n", HEAD_LINES)[:HEAD_LINES]
             dialect = sniff([text.decode(errors="replace") for text in head], request, spec)
+            for number, text in enumerate(head[: dialect.header_lines], line):
+                if b"\0" in text:
+                    nul = f"{source}, line {number} holds a NUL byte."
+                    if request.matches(dialect.header) < len(request.folded):
+                        raise InputError(f"{nul} Remove it.")
+                    warn(nul)
             table = _Table(source, dialect, request, spec, bad)
             block = block[sum(len(text) + 1 for text in head[: dialect.header_lines]) :]
             line += dialect.header_lines
@@ -75,7 +82,7 @@ def read_delimited(
 class _Table:
     def __init__(self, source: str, dialect: Dialect, request: Request, spec: DataSpec, bad: BadRows) -> None:
         self.source, self.dialect, self.request, self.bad = source, dialect, request, bad
-        self.names = check_header(source, dialect.header, request)
+        self.names, self.has_told_of_nul = check_header(source, dialect.header, request), False
         self.wanted = [number for number, name in enumerate(self.names) if request.wants(name)] or [0]
         # Where 1.234 may be a thousand and more, only the text can tell.
         is_plain = dialect.delimiter != ";" and spec.decimal != "comma"
@@ -86,7 +93,7 @@ class _Table:
         frame = self._read_regular(block)
         if frame is None:
             frame, lines = self._read_by_line(line, block)
-        return Chunk(frame, self.source, lines, is_text=True, is_semicolon=self.dialect.delimiter == ";")
+        return Chunk(frame, self.source, lines, "line", "csv", is_semicolon=self.dialect.delimiter == ";")
 
     def _read_regular(self, block: bytes) -> pl.DataFrame | None:
         """The block, if each line is one whole row. Polars alone would pad a short row and say nothing."""
@@ -94,7 +101,7 @@ class _Table:
         if len(self.names) > 1 and block.endswith((b"\n\n", b"\n\r\n")):
             block = block.rstrip(b"\r\n")
         rows = count_byte(block, b"\n") + (not block.endswith(b"\n"))
-        if not block or _count_delimiters(block, mark) != rows * (len(self.names) - 1):
+        if not block or b"\0" in block or _count_delimiters(block, mark) != rows * (len(self.names) - 1):
             return None
         frame = self._parse(block, self.numbers)
         if frame is None and self.numbers:
@@ -132,7 +139,15 @@ class _Table:
             if spans > 1 and row[-1].endswith("\n") and block.count(b'"') % 2:
                 raise InputError(f"{self.source}, line {line}: a quoted cell is never closed.")
             row = row or [""]
-            if "".join(row[width:]).strip() or "".join(header[len(row) :]).strip():
+            is_ragged = bool("".join(row[width:]).strip() or "".join(header[len(row) :]).strip())
+            if "\0" in "".join(row):
+                if is_ragged or any("\0" in "".join(row[number : number + 1]) for number in self.wanted):
+                    self.bad.report(f"{self.source}, line {line}", "the row holds a NUL byte")
+                    continue
+                if not self.has_told_of_nul:
+                    warn(f"{self.source}, line {line} holds a NUL byte, in a column that is not used.")
+                    self.has_told_of_nul = True
+            if is_ragged:
                 detail = f" ({len(row)}, not {width})"
                 self.bad.report(f"{self.source}, line {line}", "the row has the wrong number of cells", detail)
                 continue

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from reserve_torch import limits
 from reserve_torch.data.batch import Batch
-from reserve_torch.data.schema import BID, FLOOR, SECOND, TIME, TOP, WEIGHT, Schema
+from reserve_torch.data.schema import BID, FLOOR, KEPT, PAID, PROPENSITY, SECOND, TIME, TOP, WEIGHT, Schema
 from reserve_torch.data.times import DAY, HOUR, is_calendar
 from reserve_torch.errors import InputError
 from reserve_torch.messages import note
@@ -134,7 +134,9 @@ class Encoder(Options):
             if np.ptp(times) > 8 * DAY:
                 calendar.append(CalendarColumn(part="weekday", source=time))
         elif time is not None:
-            note(f"{time!r} holds plain numbers, so it orders the log but gives no hour or weekday.")
+            is_serial = auctions[TIME].is_between(10_000, 80_000).all()
+            advice = " If they are a spreadsheet's dates, set data.date_format=excel." * is_serial
+            note(f"{time!r} holds plain numbers, so it orders the log but gives no hour or weekday.{advice}")
         return cls(
             numbers=tuple(NumberColumn.fit(rows[name]) for name in schema.numeric),
             labels=tuple(LabelColumn.fit(rows[name], min_count=2) for name in schema.labels),
@@ -169,11 +171,12 @@ class Encoder(Options):
     def batch(self, auctions: pl.DataFrame, dtype: type = np.float32) -> Batch:
         numeric, codes = self.encode(feature_rows(auctions, self.columns), dtype)
         top, second, weight = (_tensor(auctions[key]) for key in (TOP, SECOND, WEIGHT))
-        floor = _tensor(auctions[FLOOR]) if FLOOR in auctions else None
+        optional = {"floor": FLOOR, "paid": PAID, "propensity": PROPENSITY, "kept": KEPT}
+        more = {name: _tensor(auctions[key]) for name, key in optional.items() if key in auctions}
         bids, count = None, None
         if BID in auctions:
             bids, count = _tensor(auctions[BID].explode()), _tensor(auctions[BID].list.len().cast(pl.Int64))
-        return Batch(numeric, codes, top, second, weight, floor, bids, count, self.personal)
+        return Batch(numeric, codes, top, second, weight, bids=bids, count=count, personal=self.personal, **more)
 
 
 def feature_rows(auctions: pl.DataFrame, schema: Schema) -> pl.DataFrame:

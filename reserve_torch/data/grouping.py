@@ -3,7 +3,21 @@
 import polars as pl
 
 from reserve_torch import limits
-from reserve_torch.data.schema import AUCTION, BID, BIDDER, FLOOR, ORDER, SECOND, TIME, TOP, WEIGHT, Schema
+from reserve_torch.data.schema import (
+    AUCTION,
+    BID,
+    BIDDER,
+    FLOOR,
+    KEPT,
+    ORDER,
+    PAID,
+    PROPENSITY,
+    SECOND,
+    TIME,
+    TOP,
+    WEIGHT,
+    Schema,
+)
 from reserve_torch.errors import InputError
 
 
@@ -14,14 +28,15 @@ def group_bids(rows: pl.DataFrame, schema: Schema, keep_bids: bool) -> tuple[pl.
     first, and so do the features of a personal schema. Any other column takes the auction's first row.
     """
     rows = rows.with_columns(pl.col(ORDER).min().over(AUCTION).alias(AUCTION))
-    per_bid = list(schema.features) if schema.personal else []
+    per_bid = [*(schema.features if schema.personal else ()), *schema.per_bid]
     shared = [name for name in (*schema.features, WEIGHT) if name in rows.columns and name not in per_bid]
     is_first = rows[ORDER] == rows[AUCTION]
     auctions = rows[[AUCTION, ORDER, *shared]].filter(is_first).sort(AUCTION)
     own_auction = auctions[AUCTION].search_sorted(rows[AUCTION])
     varying = {name for name in shared if rows[name].ne_missing(auctions[name].gather(own_auction)).any()}
 
-    summaries = [pl.col(TIME).min()] * (TIME in rows.columns) + [pl.col(FLOOR).max()] * (FLOOR in rows.columns)
+    summaries = [pl.col(key).max() for key in (FLOOR, PAID, PROPENSITY, KEPT) if key in rows.columns]
+    summaries = [pl.col(TIME).min()] * (TIME in rows.columns) + summaries
     if summaries:
         auctions = auctions.hstack(rows.group_by(AUCTION).agg(summaries).sort(AUCTION).drop(AUCTION))
 

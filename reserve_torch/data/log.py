@@ -1,5 +1,6 @@
 """A checked log, in memory or on disk, with one row an auction in the order in which it is split."""
 
+import hashlib
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -29,6 +30,12 @@ class Log:
     skipped: Counter[str] = field(default_factory=Counter)
     scratch: object | None = None
     """The temporary folder of a streamed log, which lasts as long as any piece of the log does."""
+    currency: str | None = None
+    """That of its prices, if the log names one."""
+    varying: tuple[str, ...] = ()
+    """Features that differ between the bids of one auction, and were taken from its first row."""
+    guessed_floors: int = 0
+    """Prebid auctions whose floor neither a bid nor a floors file gave."""
 
     def __len__(self) -> int:
         return sum(part.rows for part in self.parts)
@@ -65,6 +72,18 @@ class Log:
 
     def collect(self) -> pl.DataFrame:
         return pl.concat([part.scan.collect() for part in self.parts])
+
+    def digest(self) -> str:
+        """Of every cell, in order. It stays the same whatever the version of Polars."""
+        digest = hashlib.sha256()
+        for frame in self.frames():
+            for column in frame:
+                if column.dtype == pl.List:
+                    digest.update(column.list.len().cast(pl.Int64).to_numpy().tobytes())
+                    column = column.explode()
+                is_text = column.dtype == pl.String
+                digest.update(column.str.join("\x1f").item().encode() if is_text else column.to_numpy().tobytes())
+        return digest.hexdigest()
 
     def sample(self, most: int) -> pl.DataFrame:
         """All auctions if there are at most `most`; otherwise evenly spaced ones."""

@@ -1,67 +1,198 @@
-"""Prebid.js analytics events, flattened to one row a bid."""
+"""Prebid.js analytics events, flattened to one row a bid, with the floor that each auction had."""
 
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import Any
+from urllib.parse import urlsplit
 
-EVENT_COLUMNS = (
+import polars as pl
+
+from reserve_torch.data.chunk import BadRows, Chunk, Request, check_header
+from reserve_torch.data.files import find_files
+from reserve_torch.data.prebid_floors import by_version
+from reserve_torch.data.spec import DataSpec
+from reserve_torch.messages import note, warn
+
+Row = dict[str, Any]
+FIELDS = ("adUnitCode", "domain", "gptSlot", "mediaType", "size")
+"""What is known of a request before its floor is set."""
+OF_BID = {"size": "bidSize", "mediaType": "bidMediaType"}
+"""Prebid.js enforces a floor by the bid's own size and media type, whatever it told the bidder."""
+_TEXT = (
     "auctionId",
-    "adUnitCode",
-    "timestamp",
-    "domain",
-    "mediaType",
-    "size",
+    *FIELDS,
     "bidder",
-    "cpm",
+    *OF_BID.values(),
+    "dealId",
     "currency",
-    "floor",
+    "floorCurrency",
+    "floorSource",
     "modelVersion",
-    "skipped",
+    "skippedReason",
 )
+_NUMBERS = ("timestamp", "cpm", "paid", "exempt", "floor")
+_SCHEMA = dict.fromkeys(_TEXT, pl.String) | dict.fromkeys(_NUMBERS, pl.Float64) | {"skipped": pl.Boolean}
 _BELOW_FLOOR = "Bid does not meet price floor"
+_CHUNK_ROWS = 100_000
 
 
-def bid_rows(event: dict[str, Any]) -> list[dict[str, Any]] | None:
-    """The rows of an `auctionEnd` event, bare or wrapped as `{eventType, args}`; None for any other event.
+def read_events(
+    source: str, unit: str, events: Iterable[tuple[int, Row]], request: Request, spec: DataSpec, bad: BadRows
+) -> Iterator[Chunk]:
+    check_header(source, list(_SCHEMA), request)
+    reader, rows, places = _EventReader(spec), [], []
+    for place, event in events:
+        auction = event.get("args", event)
+        if event.get("eventType", "auctionEnd") != "auctionEnd" or not {"args", "bidsReceived"} & event.keys():
+            note("Only auctionEnd events were read: they repeat the bids of the other Prebid events.")
+            continue
+        try:
+            rows += reader.rows(auction)
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            bad.report(f"{source}, {unit} {place}", "the auctionEnd event is malformed", f" ({error!r})")
+        places += [place] * (len(rows) - len(places))
+        if len(rows) >= _CHUNK_ROWS:
+            yield Chunk(reader.frame(rows), source, pl.Series(places), unit, "events")
+            rows, places = [], []
+    if rows:
+        yield Chunk(reader.frame(rows), source, pl.Series(places), unit, "events")
+    if reader.mismatched and spec.floor:
+        version, count = reader.mismatched.most_common(1)[0]
+        warn(
+            f"{count:,} auction(s) of the modelVersion {version!r} logged another floor than its file gives. The "
+            "logged floor is used there, but auctions without a bid may be wrong: check data.floors_file."
+        )
 
-    An ad unit without bids gets one row with no `cpm`. Its `size` and `mediaType` come from the request,
-    since those of a bid are not known when the floor is set.
-    """
-    auction = event.get("args", event)
-    if event.get("eventType", "auctionEnd") != "auctionEnd" or ("args" not in event and "bidsReceived" not in event):
-        return None
-    requests = [request for bidder in auction.get("bidderRequests") or () for request in bidder.get("bids") or ()]
-    units: dict[str, dict[str, Any]] = {code: {} for code in auction.get("adUnitCodes") or ()}
-    for unit in (*(auction.get("adUnits") or ()), *(auction.get("noBids") or ()), *requests):
-        units.setdefault(unit.get("adUnitCode") or unit["code"], {}).update(unit)
-    floored = [bid for bid in auction.get("bidsRejected") or () if bid.get("rejectionReason") == _BELOW_FLOOR]
-    bids = [*(auction.get("bidsReceived") or ()), *floored]
-    for bid in bids:
-        units.setdefault(bid["adUnitCode"], {})
-    return [
-        {
-            "auctionId": auction["auctionId"],
-            "adUnitCode": code,
-            "timestamp": auction.get("timestamp"),
-            **_context(unit),
+
+class _EventReader:
+    """Remembers what earlier events showed of the page: its floors, exchange rates and treatment of deals."""
+
+    def __init__(self, spec: DataSpec) -> None:
+        self.served = by_version(path for pattern in spec.floors_file or () for path in find_files(pattern))
+        self.logged: dict[tuple[Any, ...], tuple[float, str | None]] = {}
+        self.rates: dict[tuple[str, str], float] = {}
+        self.floors_deals = False
+        self.mismatched: Counter[str] = Counter()
+
+    def rows(self, auction: Row) -> list[Row]:
+        """An ad unit without bids gets one row with no `cpm`."""
+        bidders = auction.get("bidderRequests") or ()
+        requests = [request for bidder in bidders for request in bidder.get("bids") or ()]
+        units: dict[str, Row] = {code: {} for code in auction.get("adUnitCodes") or ()}
+        for unit in (*(auction.get("adUnits") or ()), *(auction.get("noBids") or ()), *requests):
+            units.setdefault(unit.get("adUnitCode") or unit["code"], {}).update(unit)
+        floored = [bid for bid in auction.get("bidsRejected") or () if bid.get("rejectionReason") == _BELOW_FLOOR]
+        bids: dict[str, list[Row]] = {code: [] for code in units}
+        for is_accepted, group in ((True, auction.get("bidsReceived") or ()), (False, floored)):
+            for bid in group:
+                bids.setdefault(bid["adUnitCode"], []).append(self._bid(bid, is_accepted))
+        page, rows = next((_dig(bidder, "refererInfo", "topmostLocation") for bidder in bidders), None), []
+        for code, own in bids.items():
+            unit = units.get(code, {})
+            shared = {"auctionId": auction["auctionId"], "timestamp": _number(auction.get("timestamp"))}
+            shared |= _context(code, unit, page)
+            shared |= self._floor(unit, shared, own)
+            shared["paid"] = max((bid["cpm"] or 0.0 for bid in own if bid["isAccepted"]), default=0.0)
+            for bid in own:
+                # A unit of several sizes holds each bid to its own floor, which may be under the one it was told.
+                is_under = bid["isAccepted"] and bid["enforced"] < (shared["floor"] or 0) * (1 - 1e-9)
+                bid["exempt"] = bid["cpm"] if bid["isDeal"] or is_under else 0.0
+            rows += [shared | bid for bid in own or [{}]]
+        return rows
+
+    def frame(self, rows: list[Row]) -> pl.DataFrame:
+        """An auction without a bid logs no floor. Failing a file, it takes that of its like that had a bid."""
+        for row in rows:
+            if row["floorSource"] == "unknown" and (known := self.logged.get(_likeness(row))):
+                row["floor"], row["floorCurrency"], row["floorSource"] = *known, "inferred"
+        columns = [
+            pl.Series(name, [row.get(name) for row in rows], kind, strict=False) for name, kind in _SCHEMA.items()
+        ]
+        return pl.DataFrame(columns).with_columns(pl.col("timestamp").cast(pl.Int64, strict=False))
+
+    def _bid(self, bid: Row, is_accepted: bool) -> Row:
+        """An accepted bid's `cpm` is after the publisher's adjustment, and a rejected one's before it."""
+        floors, cpm, currency = bid.get("floorData") or {}, _number(bid.get("cpm")), bid.get("currency")
+        adjusted = _number(floors.get("cpmAfterAdjustments"))
+        if adjusted and cpm:
+            # The adjusted bid is in the floor's currency.
+            pair = (floors.get("floorCurrency") or "USD").upper(), (currency or "USD").upper()
+            if is_accepted:
+                self.rates[pair] = cpm / adjusted
+            elif pair[0] == pair[1]:
+                cpm = adjusted
+            elif pair[0] == bid.get("originalCurrency") and (original := _number(bid.get("originalCpm"))):
+                cpm *= adjusted / original
+            else:
+                cpm = adjusted * self.rates.get(pair, cpm / adjusted)
+        self.floors_deals = (floors.get("enforcements") or {}).get("floorDeals", self.floors_deals)
+        return {
             "bidder": bid.get("bidderCode") or bid.get("bidder"),
-            "cpm": bid.get("cpm"),
-            "currency": bid.get("currency"),
-            "floor": (bid.get("floorData") or {}).get("floorValue"),
+            "cpm": cpm,
+            "currency": currency,
+            "bidSize": f"{bid['width']}x{bid['height']}" if bid.get("width") and bid.get("height") else None,
+            "bidMediaType": bid.get("mediaType") or "banner",
+            "dealId": bid.get("dealId"),
+            "isAccepted": is_accepted,
+            "isDeal": is_accepted and bool(bid.get("dealId")) and not self.floors_deals,
+            "enforced": adjusted or float("inf"),
+            "heldTo": (_number(floors.get("floorValue")) or 0.0, floors.get("floorCurrency")),
         }
-        for code, unit in units.items()
-        for bid in [bid for bid in bids if bid["adUnitCode"] == code] or [{}]
-    ]
+
+    def _floor(self, unit: Row, context: Row, bids: list[Row]) -> Row:
+        data, floor, currency, source = unit.get("floorData") or {}, None, None, "none"
+        is_floored = bool(data) and not data.get("skipped")
+        group = self.served.get(context["modelVersion"]) if is_floored else None
+        if group is not None and set(group.fields) <= set(FIELDS):
+            least = _dig(unit, "ortb2Imp", "ext", "prebid", "floors", "floorMin") or data.get("floorMin")
+            floor, currency, source = group.floor(context), group.currency, "file"
+            floor = max(floor, _number(least) or 0.0)
+        is_single = all(context[name] for name in OF_BID)
+        if bids and (source != "file" or is_single):
+            logged, named = max((bid["heldTo"] for bid in bids), key=lambda held: held[0])
+            if floor is not None and named and abs(logged - floor) > 1e-6 * floor:
+                self.mismatched[context["modelVersion"]] += 1
+            # Without Prebid's currency module, a bid in another currency is not floored, and logs no floor.
+            if named or floor is None:
+                floor, currency, source = logged, named, "bid" if named else "none"
+            if is_floored:
+                self.logged[_likeness(context)] = floor, currency
+        elif is_floored and floor is None:
+            source = "unknown"
+        return {"floor": floor, "floorCurrency": currency, "floorSource": source}
 
 
-def _context(unit: dict[str, Any]) -> dict[str, Any]:
-    media = unit.get("mediaTypes") or {}
-    sizes = (media.get("banner") or {}).get("sizes") or (media.get("video") or {}).get("playerSize") or []
+def _context(code: str, unit: Row, page: str | None) -> Row:
+    media, floors = unit.get("mediaTypes") or {}, unit.get("floorData") or {}
+    sizes = _dig(media, "banner", "sizes") or _dig(media, "video", "playerSize") or []
     sizes = [sizes] if sizes and not isinstance(sizes[0], list) else sizes
-    floors = unit.get("floorData") or {}
+    server, host = _dig(unit, "ortb2Imp", "ext", "data", "adserver") or {}, None
+    with suppress(ValueError):
+        # The floors module keeps the `www.` that `site.domain` drops.
+        host = urlsplit(page or _dig(unit, "ortb2", "site", "page") or "").hostname
     return {
-        "domain": ((unit.get("ortb2") or {}).get("site") or {}).get("domain"),
-        # Prebid looks a floor up under the wildcard when a unit has several types or sizes.
+        "adUnitCode": code,
+        "domain": host or _dig(unit, "ortb2", "site", "domain"),
+        "gptSlot": server.get("adslot") if server.get("name") == "gam" else None,
+        # A unit with several types or sizes is told the wildcard's floor.
         "mediaType": next(iter(media)) if len(media) == 1 else None,
-        "size": "x".join(map(str, sizes[0])) if len(sizes) == 1 else None,
+        "size": "x".join(map(str, sizes[0])) if len(sizes) == 1 and len(media) == 1 else None,
         "modelVersion": floors.get("modelVersion"),
         "skipped": floors.get("skipped"),
+        "skippedReason": floors.get("skippedReason") or ("not_found" if floors.get("location") == "noData" else None),
     }
+
+
+def _likeness(row: Row) -> tuple[Any, ...]:
+    return row["modelVersion"], *(row[name] for name in FIELDS)
+
+
+def _number(value: Any) -> float | None:
+    return None if value in (None, "") else float(value)
+
+
+def _dig(value: Any, *keys: str) -> Any:
+    for key in keys:
+        value = (value or {}).get(key)
+    return value

@@ -10,18 +10,31 @@ import polars as pl
 
 from reserve_torch import team
 from reserve_torch.data.chunk import BadRows, Chunk, Request
+from reserve_torch.data.files import find_files
 from reserve_torch.data.grouping import group_bids
 from reserve_torch.data.log import Log, Part
+from reserve_torch.data.numbers import SIGNS
+from reserve_torch.data.rounding import check_ids
 from reserve_torch.data.rows import RowChecker
-from reserve_torch.data.schema import ORDER, SECOND, TIME, TOP, WEIGHT, Schema, infer_schema, warn_of_outcomes
+from reserve_torch.data.schema import ORDER, SECOND, TIME, TOP, WEIGHT, Schema, infer_schema
 from reserve_torch.data.shards import Scratch, Shard
-from reserve_torch.data.sources import Frame, find_files, read_file, read_frame
+from reserve_torch.data.sources import Frame, read_file, read_frame
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
+from reserve_torch.keys import idle
 from reserve_torch.messages import note, progress, track, warn
 
 MEMORY_CELLS = 16_000_000
 """A log with more cells than this is streamed from disk."""
+_FORMATS = {
+    "delimiter": ("csv",),
+    "names": ("csv", "xlsx"),
+    "sheet": ("xlsx",),
+    "encoding": ("csv", "json", "events"),
+    "records": ("json", "events"),
+    "events": ("events",),
+    "floors_file": ("events",),
+}
 
 
 def read_log(
@@ -46,7 +59,10 @@ def read_log(
     request = _request(spec, schema)
     given = None if frame is None else read_frame(frame, request)
     if schema is None:
-        schema = infer_schema(given or _first_rows(files, request, spec), spec, personal)
+        first = given or _first_rows(files, request, spec)
+        schema = infer_schema(first, spec, personal)
+        for name in set(schema.features) & set(spec.categorical):
+            check_ids(first, name, "different labels", is_fatal=False)
         request = _request(spec, schema)
     checker = RowChecker(spec, schema, BadRows(spec.on_bad_rows == "skip"))
     table = _Table(spec, schema, keep_bids, seed, scratch)
@@ -58,17 +74,20 @@ def read_log(
         with team.together():
             for number, chunk in read_chunks(files, request, spec, checker.bad):
                 table.add(number, checker.rows(chunk), may_spill=spec.stream is None)
-    skipped = _account_for_rows(team.gather([checker]) if files else [checker])
+    checkers = team.gather([checker]) if files else [checker]
+    skipped, counts = _account_for_rows(checkers)
     parts = table.finish()
     if not parts and not may_be_empty:
         raise InputError(f"{spec.path or 'The frame'} has no usable auctions.")
     schema = _account_for_varying(table.varying, schema, is_inferred and spec.features is None, spec)
-    log = Log(parts, spec, schema, skipped, table.scratch)
+    varying = tuple(name for name in schema.features if name in table.varying)
+    guessed = counts["inferred"] + counts["unknown"]
+    log = Log(parts, spec, schema, skipped, table.scratch, _currency(checkers), varying, guessed)
+    _warn_of_idle_keys(spec, is_frame=frame is not None)
     if log.is_streamed:
         note("The run is working from disk, in shards. The encoder and any segments are fitted to an even sample.")
     if parts and is_inferred and spec.features is None:
         note(f"No data.features given, so the features are: {', '.join(schema.features) or 'none'}.")
-        warn_of_outcomes(log.slice(0, 20_000).collect(), schema)
     return log
 
 
@@ -81,11 +100,19 @@ def log_files(spec: DataSpec) -> list[Path]:
 def read_chunks(files: Sequence[Path], request: Request, spec: DataSpec, bad: BadRows) -> Iterator[tuple[int, Chunk]]:
     """The chunks of this process's files, each with the number of its file."""
     own = team.share(list(enumerate(files)))
+    formats, is_archive = set(), False
     with progress("Reading rows", None) as advance:
         for number, path in track(own, "Reading files", len(own)):
             for chunk in read_file(path, request, spec, bad):
                 yield number, chunk
                 advance(len(chunk.frame))
+                formats.add(chunk.format)
+                is_archive |= chunk.source.startswith(f"{path}/")
+    for key, needed in _FORMATS.items():
+        if team.size() == 1 and not formats & set(needed):
+            idle(f"data.{key}", why=f"it is for {' or '.join(needed)} files, and the log has none")
+    if team.size() == 1 and not is_archive:
+        idle("data.member", why="the log is not in an archive")
 
 
 @dataclass
@@ -168,10 +195,11 @@ def _check_layout(spec: DataSpec, personal: bool, keep_bids: bool) -> None:
 
 
 def _request(spec: DataSpec, schema: Schema | None) -> Request:
-    features = schema.features if schema else (*(spec.features or ()), *filter(None, [spec.group]))
+    features = (*schema.features, *schema.per_bid) if schema else (*(spec.features or ()), *filter(None, [spec.group]))
     labels = {*spec.categorical, *(schema.labels if schema else ()), *(spec.auction_id or ()), spec.bidder}
     numbers = {*spec.amounts(), *(schema.numeric if schema else ())} - labels
-    return Request(list(dict.fromkeys([*spec.roles(), *features])), numbers, schema is None and spec.features is None)
+    names, takes_all = list(dict.fromkeys([*spec.roles(), *features])), schema is None and spec.features is None
+    return Request(names, numbers, takes_all, optional=("currency", "floorCurrency"))
 
 
 def _first_rows(files: Sequence[Path], request: Request, spec: DataSpec) -> Chunk:
@@ -184,19 +212,52 @@ def _first_rows(files: Sequence[Path], request: Request, spec: DataSpec) -> Chun
     raise InputError(f"{spec.path} has a header but no usable rows." if has_header else f"{spec.path} is empty.")
 
 
-def _account_for_rows(checkers: list[RowChecker]) -> Counter[str]:
-    """Tell the user of every row that was left out, by any process."""
+def _account_for_rows(checkers: list[RowChecker]) -> tuple[Counter[str], Counter[str]]:
+    """Tell the user of every row that any process left out or guessed at. Returns the bad ones, and the others."""
     bad = BadRows(skip=True)
     for checker in checkers:
         for reason, count in checker.bad.counts.items():
             bad.report(checker.bad.first[reason], reason, count=count)
     if bad.counts:
         warn(f"Skipped {bad.counts.total():,} bad row(s): {bad.summary()}.")
-    if filtered := sum(checker.filtered for checker in checkers):
-        note(f"data.keep left out {filtered:,} row(s).")
-    if not checkers[0].spec.rates and len(currencies := set().union(*(one.currencies for one in checkers))) > 1:
-        raise InputError(f"The log mixes the currencies {sorted(currencies)}. Give the worth of each in data.rates.")
-    return bad.counts
+    counts = sum((checker.counts for checker in checkers), Counter[str]())
+    if counts["filtered"]:
+        note(f"data.keep left out {counts['filtered']:,} row(s).")
+    if counts["not_found"]:
+        warn(
+            f"Left out {counts['not_found']:,} auction(s) that Prebid skipped for want of floors data (not_found). "
+            "Only those skipped at random are a control arm."
+        )
+    if guessed := counts["inferred"] + counts["unknown"]:
+        warn(
+            f"{guessed:,} auction(s) had no bid, so Prebid logged no floor for them. {counts['inferred']:,} take the "
+            "floor of like auctions of their modelVersion. Name the files that were served in data.floors_file."
+        )
+    return bad.counts, counts
+
+
+def _currency(checkers: list[RowChecker]) -> str | None:
+    seen, rates = set().union(*(checker.currencies for checker in checkers)), checkers[0].spec.rates
+    if not seen:
+        idle("data.rates", why="the log names no currency")
+    if seen and rates:
+        return next((SIGNS.get(code, code.upper()) for code, rate in rates.items() if rate == 1), None)
+    if len(seen) > 1:
+        raise InputError(f"The log mixes the currencies {sorted(seen)}. Give the worth of each in data.rates.")
+    return seen.pop() if seen else None
+
+
+def _warn_of_idle_keys(spec: DataSpec, is_frame: bool) -> None:
+    if is_frame:
+        idle(*(f"data.{key}" for key in (*_FORMATS, "member", "stream")), why="the log is not read from a file")
+    if spec.time is None:
+        idle("data.day_first", "data.date_format", why="there is no data.time")
+    elif spec.date_format:
+        idle("data.day_first", why="data.date_format gives the order")
+    if spec.floor is None:
+        idle("data.floors_file", why="data.floor is not set; for Prebid events, set data.floor=floor")
+    if not spec.has_bid_rows:
+        idle("data.bidder", why="the log has one row an auction")
 
 
 def _account_for_varying(varying: set[str], schema: Schema, is_default: bool, spec: DataSpec) -> Schema:

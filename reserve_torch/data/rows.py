@@ -1,6 +1,7 @@
 """Checking a chunk's rows, and turning their cells into the columns of the auction table."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 import polars as pl
@@ -8,11 +9,15 @@ import polars as pl
 from reserve_torch import limits
 from reserve_torch.data.chunk import BadRows, Chunk
 from reserve_torch.data.numbers import SIGNS, Numbers, read_numbers
+from reserve_torch.data.rounding import back_on_floor, check_ids
 from reserve_torch.data.schema import (
     AUCTION,
     BID,
     BIDDER,
     FLOOR,
+    KEPT,
+    PAID,
+    PROPENSITY,
     SECOND,
     TIME,
     TOP,
@@ -24,6 +29,8 @@ from reserve_torch.data.spec import DataSpec
 from reserve_torch.data.times import TimeReader
 from reserve_torch.errors import InputError
 
+_SALE = ["auctionId", "adUnitCode"]
+
 
 class RowChecker:
     """Checks one log, chunk after chunk."""
@@ -32,7 +39,9 @@ class RowChecker:
         self.spec, self.schema, self.bad = spec, schema, bad
         self.times = TimeReader(spec)
         self.currencies: set[str] = set()
-        self.filtered = 0
+        self.counts: Counter[str] = Counter()
+        """Of rows that were left out or guessed at, though not bad."""
+        self._has_had_floors = spec.floor is not None
 
     def features(self, chunk: Chunk, with_time: bool) -> pl.DataFrame:
         """The feature columns of every row. Where bad rows are skipped, a bad cell counts as missing."""
@@ -53,10 +62,7 @@ class RowChecker:
         columns = self._features(chunk, numbers, faults)
         for name in spec.amounts():
             faults.check_amount(name, numbers[name])
-        prices = {TOP: spec.top_bid, SECOND: spec.second_bid, BID: spec.bid, FLOOR: spec.floor}
-        columns |= {
-            key: self._in_one_currency(chunk, numbers[name]).fill_null(0.0) for key, name in prices.items() if name
-        }
+        columns |= self._prices(chunk, numbers)
         if spec.top_bid and not spec.floor:
             advice = "; write 0 where no one bid, or name data.floor if a floor hid the bid"
             faults.add(numbers[spec.top_bid].values.is_null(), spec.top_bid, "the bid is missing", advice)
@@ -67,6 +73,10 @@ class RowChecker:
         if spec.weight:
             columns[WEIGHT] = numbers[spec.weight].values
             faults.add(columns[WEIGHT].is_null(), spec.weight, "the weight is missing")
+        if spec.propensity:
+            chance = columns[PROPENSITY] = numbers[spec.propensity].values
+            is_chance = chance.is_between(0, 1, "right").fill_null(False)
+            faults.add(~is_chance, spec.propensity, "the propensity is not a chance above 0 and at most 1")
         if spec.quality:
             quality = numbers[spec.quality].values
             faults.add(quality.fill_null(0) == 0, spec.quality, "the quality is missing or 0")
@@ -82,9 +92,36 @@ class RowChecker:
     def _kept(self, chunk: Chunk) -> Chunk:
         for name, values in (self.spec.keep or {}).items():
             keep = as_labels(chunk.column(name)).str.to_lowercase().is_in([value.lower() for value in values])
-            self.filtered += len(keep) - int(keep.sum())
+            self.counts["filtered"] += len(keep) - int(keep.sum())
             chunk = chunk.filter(keep)
+        if chunk.format == "events":
+            # Prebid had no floors for these, by accident. They are no control arm, unless no auction had any.
+            is_lost = (chunk.frame["skippedReason"] == "not_found").fill_null(False)
+            self._has_had_floors |= not is_lost.all()
+            if self._has_had_floors:
+                self.counts["not_found"] += chunk.frame.filter(is_lost).n_unique(_SALE)
+                chunk = chunk.filter(~is_lost)
+            for source in ("inferred", "unknown") if self.spec.floor else ():
+                self.counts[source] += int((chunk.frame["floorSource"] == source).sum())
         return chunk
+
+    def _prices(self, chunk: Chunk, numbers: dict[str, Numbers]) -> dict[str, pl.Series]:
+        spec = self.spec
+        names = {TOP: spec.top_bid, SECOND: spec.second_bid, BID: spec.bid, FLOOR: spec.floor, PAID: spec.paid}
+        amounts = {key: numbers[name] for key, name in names.items() if name}
+        if chunk.format == "events":
+            amounts[KEPT] = Numbers(chunk.frame["exempt"])
+        prices = {}
+        for key, amount in amounts.items():
+            values = amount.values.fill_null(0.0)
+            if key in (TOP, SECOND, BID) and FLOOR in amounts and not spec.quality:
+                values = back_on_floor(values, amounts[FLOOR].values.fill_null(0.0))
+            own = "floorCurrency" if key == FLOOR and chunk.find("floorCurrency") else None
+            prices[key] = self._in_one_currency(chunk, amount._replace(values=values), own)
+        if SECOND in prices and FLOOR in prices:
+            is_in_order = amounts[SECOND].values.fill_null(0.0) <= amounts[TOP].values.fill_null(0.0)
+            prices[SECOND] = prices[SECOND].clip(upper_bound=prices[TOP]).zip_with(is_in_order, prices[SECOND])
+        return prices
 
     def _features(self, chunk: Chunk, numbers: dict[str, Numbers], faults: "_Faults") -> dict[str, pl.Series]:
         for name in self.schema.numeric:
@@ -100,13 +137,17 @@ class RowChecker:
     def _identities(self, chunk: Chunk, faults: "_Faults") -> dict[str, pl.Series]:
         parts = [as_labels(chunk.column(name)) for name in self.spec.auction_id or ()]
         for part in parts:
+            check_ids(chunk, part.name, "different auctions", is_fatal=True)
             faults.add(part == "", part.name, "the auction id is missing")
         columns = {AUCTION: pl.select(pl.concat_str(parts, separator="\x1f")).to_series()}
-        return columns | ({BIDDER: as_labels(chunk.column(self.spec.bidder))} if self.spec.bidder else {})
+        if self.spec.bidder:
+            check_ids(chunk, self.spec.bidder, "different bidders", is_fatal=False)
+            columns[BIDDER] = as_labels(chunk.column(self.spec.bidder))
+        return columns | {name: as_labels(chunk.column(name)) for name in self.schema.per_bid}
 
-    def _in_one_currency(self, chunk: Chunk, amounts: Numbers) -> pl.Series:
+    def _in_one_currency(self, chunk: Chunk, amounts: Numbers, own_column: str | None) -> pl.Series:
         currency = amounts.currency
-        if column := self.spec.currency or chunk.find("currency"):
+        if column := own_column or self.spec.currency or chunk.find("currency"):
             named = as_labels(chunk.column(column)).str.to_uppercase().replace({**SIGNS, "": None})
             currency = named if currency is None else named.fill_null(currency)
         if currency is None:

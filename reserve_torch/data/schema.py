@@ -1,6 +1,6 @@
 """Which columns are features, and which of those are labels."""
 
-import re
+from collections.abc import Sequence
 
 import polars as pl
 
@@ -16,10 +16,7 @@ TOP, SECOND, BID, BIDDER, WEIGHT, FLOOR, TIME, ORDER, AUCTION = (
     f"\x1f{name}" for name in ("top", "second", "bid", "bidder", "weight", "floor", "time", "order", "auction")
 )
 
-_OUTCOME_WORDS = re.compile(
-    r"\b(e?cpm|bids?|bidders?|price|paid|pay(ment|ing|price)?|cost|spend|revenue|win(ner|ning|s)?|won|sold|"
-    r"filled|clear(ing|ed)?|clicks?|clicked|conversions?|outcome|second|b[12])\b"
-)
+PAID, PROPENSITY, KEPT = (f"\x1f{name}" for name in ("paid", "propensity", "kept"))
 
 
 class Schema(Options):
@@ -29,6 +26,9 @@ class Schema(Options):
     labels: tuple[str, ...] = ()
     personal: bool = False
     """Whether each bid gets its own reserve. The bidder is then a label, and features may differ by bid."""
+
+    per_bid: tuple[str, ...] = ()
+    """Labels that are no features, but are kept for each bid."""
 
     @property
     def features(self) -> tuple[str, ...]:
@@ -51,6 +51,7 @@ def infer_schema(chunk: Chunk, spec: DataSpec, personal: bool) -> Schema:
             note(f"Not used as features, being row numbers, dates or nested values: {', '.join(left_out)}.")
     else:
         names = [name for name in spec.features if name != spec.time]
+    refuse_outcomes(chunk, spec, [*names, *filter(None, [spec.group])])
     keys = [name for name in (spec.group, spec.bidder if personal else None) if name is not None]
     columns = {fold(name): chunk.column(name) for name in (*names, *keys)}
     labels = set(map(fold, (*spec.categorical, *keys)))
@@ -73,23 +74,12 @@ def infer_schema(chunk: Chunk, spec: DataSpec, personal: bool) -> Schema:
     return Schema(numeric=tuple(numeric), labels=tuple(rest), personal=personal)
 
 
-def warn_of_outcomes(auctions: pl.DataFrame, schema: Schema) -> None:
-    """Name the features that seem to be known only once the auction is over."""
-    for name in schema.features:
-        words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", name).lower()
-        reason = None
-        if name in schema.numeric and not schema.personal:
-            pair = auctions.select(value=pl.nth(auctions.get_column_index(name)), top=TOP, second=SECOND).drop_nulls()
-            links = pair.select(pl.corr("value", bid, method="spearman").alias(bid) for bid in ("top", "second"))
-            if any(abs(link or 0) > 0.9 for link in links.row(0)):
-                reason = "it follows the bids almost exactly"
-        if reason is None and _OUTCOME_WORDS.search(words) and not (schema.personal and words == "bidder"):
-            reason = "its name suggests so"
-        if reason:
-            warn(
-                f"The feature {name!r} looks like an outcome of the auction: {reason}. If it is not known "
-                "beforehand, the gain is not real: list the other columns in data.features."
-            )
+def refuse_outcomes(chunk: Chunk, spec: DataSpec, features: Sequence[str]) -> None:
+    """A name finds its column whatever its case and padding, so it is the columns that are compared."""
+    outcomes = {chunk.find(name) for name in spec.outcomes} - {None}
+    for name in features:
+        if chunk.find(name) in outcomes:
+            raise InputError(f"{name!r} holds bids or payments, so a reserve cannot depend on it: it is set first.")
 
 
 def as_labels(column: pl.Series) -> pl.Series:

@@ -1,6 +1,6 @@
-"""Finding a log's files, and reading any of them, or a data frame, as chunks."""
+"""Reading a file of any format, or a data frame, as chunks."""
 
-import glob
+import io
 import itertools
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -11,76 +11,43 @@ import numpy as np
 import polars as pl
 
 from reserve_torch import limits
+from reserve_torch.data.archives import Blocks, as_file, contents, whole
 from reserve_torch.data.chunk import BadRows, Chunk, Request, check_header
 from reserve_torch.data.decoding import text_blocks
 from reserve_torch.data.delimited import HEAD_LINES, find_header, read_delimited
 from reserve_torch.data.records import read_records
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
-from reserve_torch.messages import note
 
 Frame = Any
 """A pandas or Polars data frame, or a dict of columns."""
 
 _CHUNK_CELLS = 4_000_000
-_TABLE_SUFFIXES = {
-    ".csv",
-    ".tsv",
-    ".txt",
-    ".log",
-    ".json",
-    ".jsonl",
-    ".ndjson",
-    ".parquet",
-    ".pq",
-    ".xlsx",
-    ".gz",
-    ".zst",
-    "",
-}
-
-
-def find_files(path: str) -> list[Path]:
-    """The file itself, the tables under a folder, or the matches of a glob, in order of name."""
-    root = Path(path).expanduser()
-    if root.is_file():
-        return [root]
-    if root.is_dir():
-        # Spark and office programs leave markers and lock files beside the data.
-        visible = [
-            file
-            for file in sorted(root.rglob("*"))
-            if file.is_file() and not any(part.startswith((".", "_", "~$")) for part in file.relative_to(root).parts)
-        ]
-        files = [file for file in visible if file.suffix.lower() in _TABLE_SUFFIXES]
-        if others := [file.name for file in visible if file.suffix.lower() not in _TABLE_SUFFIXES]:
-            note(f"{len(others)} file(s) in {path} are not tables and were not read, such as {others[0]}.")
-    else:
-        files = sorted(filter(Path.is_file, map(Path, glob.glob(str(root), recursive=True))))  # noqa: PTH207
-    if not files:
-        raise InputError(f"{path} holds no table." if root.is_dir() else f"{path} does not exist.")
-    return files
 
 
 def read_file(path: Path, request: Request, spec: DataSpec, bad: BadRows) -> Iterator[Chunk]:
     """The file's chunks, by its content rather than its name. An empty file has none."""
-    with path.open("rb") as file:
-        magic = file.read(4)
-    if magic == b"PAR1":
-        yield from _read_parquet(path, request)
-    elif magic == b"PK\x03\x04":
-        yield _read_workbook(path, request, spec)
-    else:
-        is_document = ".json" in path.suffixes
-        blocks = text_blocks(path, spec.encoding, limits.DOCUMENT_BYTES if is_document else limits.LINE_BYTES)
-        first = next((block for block in blocks if not block[1].isspace()), None)
-        if first is None:
-            return
-        blocks = itertools.chain([first], blocks)
-        if b"".join(first[1][:4096].split()).startswith((b"{", b"[{", b"[[", b"[]")):
-            yield from read_records(str(path), blocks, request, spec.events == "prebid", bad)
+    for source, head, blocks in contents(path, spec.member):
+        if head.startswith(b"PAR1"):
+            with path.open("rb") as file:
+                is_bare = file.read(4) == b"PAR1"
+            yield from _read_parquet(source, path if is_bare else whole(source, blocks, "Unpack it."), request)
+        elif head.startswith(b"Obj\x01"):
+            yield from _read_avro(source, blocks, request)
+        elif head.startswith(b"PK\x03\x04"):
+            yield _read_workbook(source, whole(source, blocks, "Save it as CSV."), request, spec)
         else:
-            yield from read_delimited(str(path), blocks, request, spec, bad)
+            yield from _read_text(source, blocks, request, spec, bad)
+
+
+def _read_text(source: str, content: Blocks, request: Request, spec: DataSpec, bad: BadRows) -> Iterator[Chunk]:
+    longest_line = limits.DOCUMENT_BYTES if ".json" in Path(source).suffixes else limits.LINE_BYTES
+    blocks = text_blocks(source, content, spec.encoding, longest_line)
+    first = next((block for block in blocks if not block[1].isspace()), None)
+    if first is not None:
+        is_json = b"".join(first[1][:4096].split()).startswith((b"{", b"[{", b"[[", b"[]"))
+        read = read_records if is_json else read_delimited
+        yield from read(source, itertools.chain([first], blocks), request, spec, bad)
 
 
 def read_frame(frame: Frame, request: Request) -> Chunk:
@@ -122,29 +89,51 @@ def _series(name: str, values: Any) -> pl.Series:
     return pl.Series(name, items, strict=False)
 
 
-def _read_parquet(path: Path, request: Request) -> Iterator[Chunk]:
+def _read_parquet(source: str, content: Path | bytes, request: Request) -> Iterator[Chunk]:
     try:
-        scan = pl.scan_parquet(path, glob=False, hive_partitioning=False)
+        scan = pl.scan_parquet(content, glob=False, hive_partitioning=False)
         header = scan.collect_schema().names()
-        check_header(str(path), header, request)
+        check_header(source, header, request)
         wanted = [number for number, name in enumerate(header) if request.wants(name)] or [0]
         step = max(1000, _CHUNK_CELLS // len(wanted))
         for first in range(0, max(1, scan.select(pl.len()).collect().item()), step):
-            yield Chunk(scan.select(pl.nth(wanted)).slice(first, step).collect(), str(path), first + 1, "row")
+            yield Chunk(scan.select(pl.nth(wanted)).slice(first, step).collect(), source, first + 1, "row", "parquet")
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
-        raise InputError(f"{path} is a damaged Parquet file: {str(error).splitlines()[0]}") from None
+        raise InputError(f"{source} is a damaged Parquet file: {str(error).splitlines()[0]}") from None
 
 
-def _read_workbook(path: Path, request: Request, spec: DataSpec) -> Chunk:
+def _read_avro(source: str, blocks: Blocks, request: Request) -> Iterator[Chunk]:
+    """Polars would hold the whole file, so fastavro streams its records."""
+    import fastavro
+
+    try:
+        records: Any = fastavro.reader(as_file(blocks))
+        header = [field["name"] for field in records.writer_schema["fields"]]
+        check_header(source, header, request)
+        wanted, first = [name for name in header if request.wants(name)] or header[:1], 1
+        while rows := list(itertools.islice(records, 100_000)):
+            columns = [_series(name, [row[name] for row in rows]) for name in wanted]
+            yield Chunk(pl.DataFrame(columns), source, first, "record", "avro")
+            first += len(rows)
+    except InputError:
+        raise
+    except Exception as error:
+        # Damage comes out of the library as whatever its decoders raise.
+        raise InputError(f"{source} is a damaged Avro file, or holds no records: {error!r}.") from None
+
+
+def _read_workbook(path: str, content: bytes, request: Request, spec: DataSpec) -> Chunk:
     import fastexcel
 
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if not {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+                raise InputError(f"{path} is an archive inside another. Unpack the outer one.")
             if sum(member.file_size for member in archive.infolist()) > limits.DOCUMENT_BYTES:
                 raise InputError(
                     f"{path} unzips to over {limits.DOCUMENT_BYTES // 2**20} MiB, the limit. Save it as CSV."
                 )
-        book = fastexcel.read_excel(path.read_bytes())
+        book = fastexcel.read_excel(content)
         heads = {}
         for name in [spec.sheet] if spec.sheet else book.sheet_names:
             head = book.load_sheet(name, header_row=None, skip_rows=0, n_rows=HEAD_LINES, dtypes="string")
@@ -159,9 +148,9 @@ def _read_workbook(path: Path, request: Request, spec: DataSpec) -> Chunk:
         frame = pl.DataFrame(book.load_sheet(sheets[0], header_row=None, skip_rows=skipped, schema_sample_rows=None))
     except (zipfile.BadZipFile, fastexcel.FastExcelError) as error:
         raise InputError(f"{path} cannot be read as an xlsx workbook: {str(error).splitlines()[0]}") from None
-    source, names = f"{path}, sheet {sheets[0]!r}", check_header(str(path), header, request)
+    source, names = f"{path}, sheet {sheets[0]!r}", check_header(path, header, request)
     if frame.width != len(names):
         raise InputError(f"{source} has {frame.width} columns, but {len(names)} names.")
     frame.columns = names
-    chunk = Chunk(frame, source, skipped + 1, "row", is_text=True)
+    chunk = Chunk(frame, source, skipped + 1, "row", "xlsx")
     return chunk.filter(frame.select(pl.any_horizontal(pl.all().is_not_null())).to_series())

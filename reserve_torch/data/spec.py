@@ -3,9 +3,15 @@
 import codecs
 from typing import Literal, Self
 
-from pydantic import Field, PositiveFloat, field_validator, model_validator
+from pydantic import Field, PositiveFloat, field_validator
 
 from reserve_torch.options import Names, Options
+
+READING_KEYS = (
+    *("path", "on_bad_rows", "events", "floors_file", "names", "member", "records", "sheet", "encoding", "delimiter"),
+    *("decimal", "day_first", "date_format"),
+)
+"""The keys that say how a file is spelt, and not what its columns mean."""
 
 
 class DataSpec(Options):
@@ -23,6 +29,10 @@ class DataSpec(Options):
     time: str | None = None
     weight: str | None = None
     floor: str | None = None
+    paid: str | None = None
+    propensity: str | None = None
+    known: Names = ()
+    rule: Literal["first_price", "second_price"] | None = None
     group: str | None = None
     test: float = Field(default=0.2, ge=0, lt=1)
     validation: float = Field(default=0.2, gt=0, lt=1)
@@ -30,7 +40,10 @@ class DataSpec(Options):
     keep: dict[str, Names] | None = None
     stream: bool | None = None
     events: Literal["prebid"] | None = None
+    floors_file: Names | None = None
     names: Names | None = None
+    member: str | None = None
+    records: str | None = None
     sheet: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
@@ -71,12 +84,15 @@ class DataSpec(Options):
             raise ValueError(f"data.encoding={encoding} is not a text encoding, such as utf-8 or cp1252.") from None
         return encoding and codecs.lookup(encoding).name
 
-    @model_validator(mode="after")
-    def _no_outcome_as_feature(self) -> Self:
-        for name in self.features or ():
-            if name in (self.top_bid, self.second_bid, self.bid):
-                raise ValueError(f"{name!r} holds bids, so it cannot be in data.features: a reserve is set first.")
-        return self
+    @property
+    def outcomes(self) -> list[str]:
+        """The columns that are known only once an auction is over."""
+        return [name for name in (self.top_bid, self.second_bid, self.bid, self.paid) if name is not None]
+
+    @property
+    def known_rule(self) -> str | None:
+        """The auction that the log's source is known to run."""
+        return self.rule or ("first_price" if self.events == "prebid" else None)
 
     @property
     def has_bid_rows(self) -> bool:
@@ -89,11 +105,20 @@ class DataSpec(Options):
     def roles(self) -> list[str]:
         """The columns that have a job other than being a feature."""
         named = (self.top_bid, self.second_bid, self.bid, self.bidder, self.quality, self.time, self.weight)
-        others = (*(self.auction_id or ()), self.floor, self.currency, *(self.keep or ()))
+        others = (*(self.auction_id or ()), self.floor, self.paid, self.propensity, self.currency, *(self.keep or ()))
         return list(dict.fromkeys(name for name in (*named, *others) if name is not None))
 
     def amounts(self) -> list[str]:
-        named = (self.top_bid, self.second_bid, self.bid, self.floor, self.weight, self.quality)
+        named = (
+            self.top_bid,
+            self.second_bid,
+            self.bid,
+            self.floor,
+            self.paid,
+            self.propensity,
+            self.weight,
+            self.quality,
+        )
         return [name for name in named if name is not None]
 
     def columns_only(self) -> Self:
@@ -102,6 +127,9 @@ class DataSpec(Options):
             path=None,
             on_bad_rows="error",
             stream=None,
+            floors_file=None,
+            member=None,
+            records=None,
             sheet=None,
             encoding=None,
             delimiter=None,

@@ -15,6 +15,8 @@ HOUR = 3600 * SECOND
 DAY = 24 * HOUR
 EPOCH_UNITS = ((1e17, 1e-3), (1e14, 1.0), (1e11, 1e3), (1e8, SECOND))
 """From what size a number is nano-, micro-, milli- or whole seconds since 1970, and that unit in microseconds."""
+SERIAL_EPOCHS = {"excel": 25_569, "excel1904": 24_107}
+"""1 January 1970 among the day numbers of spreadsheets."""
 
 _ISO = ("%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%d %H:%M:%S%.f", "%Y-%m-%d-%H:%M:%S")
 _PACKED = {8: "%Y%m%d", 14: "%Y%m%d%H%M%S", 17: "%Y%m%d%H%M%S%3f"}
@@ -39,6 +41,9 @@ class TimeReader:
             return _microseconds(column)
         if column.dtype.is_temporal():
             return column.to_physical().cast(pl.Float64) / 1e9
+        if self.spec.date_format in SERIAL_EPOCHS:
+            days = read_numbers(chunk, [name], self.spec.decimal)[name].values - SERIAL_EPOCHS[self.spec.date_format]
+            return (days.set(days.is_infinite(), None) * (DAY / SECOND)).round() * SECOND
         if self.spec.date_format:
             return self._by_format(column.cast(pl.String).str.strip_chars(), self.spec.date_format)
         if column.dtype.is_numeric() or looks_numeric(column.head(100).cast(pl.String).str.head(15)):

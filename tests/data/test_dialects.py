@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from reserve_torch import InputError
-from reserve_torch.data import decoding
+from reserve_torch.data import archives
 from reserve_torch.data.reader import read_log
 from reserve_torch.data.schema import TIME, TOP
 from reserve_torch.data.spec import DataSpec
@@ -187,7 +187,7 @@ labels = st.text('abNA0 ,;|^\t"\n=é', min_size=1, max_size=6).map(str.strip).fi
     st.sampled_from([64, 2**20]),
 )
 def test_fuzzed_dialects_round_trip(tmp_path, monkeypatch, rows, delimiter, spell, encoding, title, block):
-    monkeypatch.setattr(decoding, "BLOCK_BYTES", block)
+    monkeypatch.setattr(archives, "BLOCK_BYTES", block)
     buffer = io.StringIO()
     csv.writer(buffer, delimiter=delimiter).writerows(
         [("label", "price"), *((label, spell(price)) for label, price in rows)]

@@ -55,7 +55,7 @@ def test_a_bad_row_is_named_or_skipped_and_counted(tmp_path, row, message):
         (GOOD + '"open,2,1,1\nb,2,1,1\n', "line 3: a quoted cell is never closed"),
         (bytes(range(256)) * 2, "is not text"),
         (b"PAR1 and no more", "damaged Parquet"),
-        (b"PK\x03\x04 and no more", "xlsx"),
+        (b"PK\x03\x04 and no more", "not a zip file"),
         (gzip.compress(GOOD.encode() * 50)[:-9], "cut short"),
         (zstandard.compress(GOOD.encode() * 50)[:-3], "cut short"),
         ("slot,b1,b2,w" + ",x" * limits.COLUMNS, "the limit is 10,000"),
@@ -91,7 +91,7 @@ def test_bid_rows_become_auctions_in_which_a_bidder_counts_once():
     assert table.select(TOP, SECOND, BID).rows() == [(9, 3, [9, 3, 2, 1]), (0, 0, [0]), (4, 0, [4])]
 
 
-def test_default_features_warn_of_outcomes_and_leave_out_what_differs_by_bid():
+def test_default_features_leave_out_row_numbers_and_what_differs_by_bid():
     rng = np.random.default_rng(0)
     top = rng.random(100)
     frame = {
@@ -101,9 +101,7 @@ def test_default_features_warn_of_outcomes_and_leave_out_what_differs_by_bid():
         "echo": 2 * top,
         "winPrice": rng.random(100),
     }
-    with pytest.warns(ReserveWarning) as caught:
-        assert read_log(DataSpec(top_bid="b1"), frame).schema.features == ("x", "echo", "winPrice")
-    assert [str(warning.message).split("'")[1] for warning in caught] == ["echo", "winPrice"]
+    assert read_log(DataSpec(top_bid="b1"), frame).schema.features == ("x", "echo", "winPrice")
     bids = {"id": [1, 1, 2], "bid": [1, 2, 3], "rating": [5, 6, 7], "item": ["a", "a", "b"]}
     assert read_log(DataSpec(auction_id="id", bid="bid"), bids).schema.features == ("item",)
 

@@ -1,0 +1,22 @@
+"""Finding a log's files."""
+
+import glob
+from pathlib import Path
+
+from reserve_torch.data.archives import tables_among
+from reserve_torch.errors import InputError
+
+
+def find_files(path: str) -> list[Path]:
+    """The file itself, the tables under a folder, or the matches of a glob, in order of name."""
+    root = Path(path).expanduser()
+    if root.is_file():
+        return [root]
+    if root.is_dir():
+        names = [file.relative_to(root).as_posix() for file in root.rglob("*") if file.is_file()]
+        files = sorted(root / name for name in tables_among(names, path))
+    else:
+        files = sorted(filter(Path.is_file, map(Path, glob.glob(str(root), recursive=True))))  # noqa: PTH207
+    if not files:
+        raise InputError(f"{path} holds no table." if root.is_dir() else f"{path} does not exist.")
+    return files
