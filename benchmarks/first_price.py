@@ -8,7 +8,7 @@ import sys
 from benchmarks.timing import print_table
 from reserve_torch.gradients.ascent import Ascent
 from reserve_torch.simulation import FirstPriceMarket
-from reserve_torch.training.climbing import ClimbSettings, climb
+from reserve_torch.studies.ascent import ClimbSettings, climb
 
 REPEATS = 50
 RATES = (0.01, 0.03, 0.1, 0.2, 0.4, 0.8)

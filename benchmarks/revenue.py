@@ -14,7 +14,7 @@ import polars as pl
 
 import reserve_torch as rt
 from benchmarks.timing import print_table
-from reserve_torch.evaluation.wording import change, interval
+from reserve_torch.evaluation.report.wording import change, interval
 from reserve_torch.simulation import AdMarket
 from reserve_torch.solvers import best_multiple, best_reserve
 

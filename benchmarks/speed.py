@@ -15,6 +15,7 @@ from benchmarks import baselines
 from benchmarks.timing import best_seconds, print_table, save
 from reserve_torch.data.reader import read_log
 from reserve_torch.data.spec import DataSpec
+from reserve_torch.fitting.choice import make_task
 from reserve_torch.gradients import Arm, bid_truncation, naive_demand
 from reserve_torch.losses import SmoothedLoss
 from reserve_torch.losses.functional import relative_smoothed_revenue
@@ -22,11 +23,10 @@ from reserve_torch.models import MLP
 from reserve_torch.simulation import AdMarket, FirstPriceMarket, GaussianMarket
 from reserve_torch.solvers import best_reserve, online
 from reserve_torch.solvers.dc import LinearProblem
-from reserve_torch.training.choice import make_task
+from reserve_torch.training.context import Session
 from reserve_torch.training.loop import optimise, quiet_lightning
 from reserve_torch.training.module import Stage
 from reserve_torch.training.objectives import revenue_objective
-from reserve_torch.training.session import Session
 from reserve_torch.training.settings import Settings, TrainerSettings
 
 BATCH = 4096

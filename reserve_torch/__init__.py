@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 from reserve_torch.errors import InputError, ReserveWarning
 
 if TYPE_CHECKING:
+    from reserve_torch.fitting.run import fit
     from reserve_torch.live.floors import FloorExperiment
     from reserve_torch.live.learner import OnlineLearner
     from reserve_torch.policy import Policy, load
-    from reserve_torch.training.run import fit
 
 __version__ = "0.1.0"
 __all__ = ["FloorExperiment", "InputError", "OnlineLearner", "Policy", "ReserveWarning", "fit", "load"]
@@ -19,7 +19,7 @@ _HOMES = {
     "FloorExperiment": "live.floors",
     "OnlineLearner": "live.learner",
     "Policy": "policy",
-    "fit": "training.run",
+    "fit": "fitting.run",
     "load": "policy",
 }
 

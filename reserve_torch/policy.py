@@ -17,11 +17,11 @@ from pydantic import NonNegativeFloat, model_validator
 from torch import Tensor
 
 from reserve_torch.data.batch import Batch
-from reserve_torch.data.chunk import BadRows, Chunk, Request
 from reserve_torch.data.encoder import Encoder
-from reserve_torch.data.numbers import read_numbers
+from reserve_torch.data.io.chunk import BadRows, Chunk, Request
+from reserve_torch.data.io.numbers import read_numbers
+from reserve_torch.data.io.sources import Frame, read_frame
 from reserve_torch.data.rows import RowChecker
-from reserve_torch.data.sources import Frame, read_frame
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
 from reserve_torch.mechanisms import Mechanism, build_mechanism

@@ -21,7 +21,7 @@ def run(job: Job) -> None:
         schema, keep_bids = policy.encoder.columns, policy.mechanism.needs_bids
         log = read_log(policy.spec, schema=schema, personal=schema.personal, keep_bids=keep_bids, scratch=job.work)
         if isinstance(policy.model, Online):
-            from reserve_torch.evaluation.online import Prequential
+            from reserve_torch.fitting.prequential import Prequential
             from reserve_torch.live.learner import OnlineLearner
 
             note(

@@ -6,9 +6,9 @@ from reserve_torch.cli import console
 from reserve_torch.cli.job import Job
 from reserve_torch.data.reader import read_log
 from reserve_torch.errors import InputError
-from reserve_torch.evaluation import wording
-from reserve_torch.evaluation.findings import Table
+from reserve_torch.evaluation.report import wording
 from reserve_torch.export.prebid import PrebidFormat, arms_file
+from reserve_torch.findings import Table
 from reserve_torch.live.floors import LOG_COLUMNS, FloorExperiment
 from reserve_torch.messages import note
 from reserve_torch.options import Names, Options

@@ -12,12 +12,12 @@ from reserve_torch.cli.job import Job
 from reserve_torch.data.log import MIN_AUCTIONS, Log
 from reserve_torch.data.reader import read_log
 from reserve_torch.errors import InputError
-from reserve_torch.evaluation import wording
 from reserve_torch.evaluation.assessment import assess
-from reserve_torch.evaluation.findings import Table
+from reserve_torch.evaluation.report import wording
 from reserve_torch.export.distil import MAX_FIELDS, Distiller
 from reserve_torch.export.prebid import PrebidFormat, check_fields
 from reserve_torch.export.rules import RuleTable
+from reserve_torch.findings import Table
 from reserve_torch.messages import note, warn
 from reserve_torch.options import Names, Options
 from reserve_torch.policy import Policy

@@ -11,12 +11,12 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from reserve_torch import team
+from reserve_torch import _distributed
 from reserve_torch.data.log import Log
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
-from reserve_torch.evaluation.findings import Findings
-from reserve_torch.evaluation.report import render
+from reserve_torch.evaluation.report.page import render
+from reserve_torch.findings import Findings
 from reserve_torch.policy import Policy, holds_run, load
 from reserve_torch.storage import refuse_existing, stamp, write_bytes, write_json
 
@@ -79,25 +79,25 @@ class Job:
     @contextmanager
     def folder(self) -> Iterator[None]:
         """Claim `out` for a block that ends in `publish`. After a failure only what can be resumed is left."""
-        self.config["out"] = team.agree(self.config["out"])
+        self.config["out"] = _distributed.agree(self.config["out"])
         is_taken = holds_run(self.out) or (
             not self.work.exists() and any((self.out / name).exists() for name in _RESULTS)
         )
-        if team.agree(is_taken) and not self.overwrite:
+        if _distributed.agree(is_taken) and not self.overwrite:
             raise InputError(f"{self.out} already holds results. Choose another out=, or set overwrite=true.")
-        if team.is_leader():
+        if _distributed.is_leader():
             for stale in self.work.glob("shards-*"):
                 shutil.rmtree(stale, ignore_errors=True)
         try:
             yield
         except BaseException:
-            if team.is_leader() and not any(self.work.glob("checkpoints-*/*")):
+            if _distributed.is_leader() and not any(self.work.glob("checkpoints-*/*")):
                 shutil.rmtree(self.work, ignore_errors=True)
                 with suppress(OSError):
                     self.out.rmdir()
             raise
-        team.gather([])
-        if team.is_leader():
+        _distributed.gather([])
+        if _distributed.is_leader():
             shutil.rmtree(self.work, ignore_errors=True)
 
     def publish(self, findings: Findings, policy: Policy | None = None) -> None:

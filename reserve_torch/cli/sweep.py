@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from reserve_torch.cli import console
-from reserve_torch.evaluation import wording
-from reserve_torch.evaluation.findings import Table
+from reserve_torch.evaluation.report import wording
+from reserve_torch.findings import Table
 from reserve_torch.storage import write_json
 
 if TYPE_CHECKING:

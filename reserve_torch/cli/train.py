@@ -5,27 +5,27 @@ from typing import Any
 
 import polars as pl
 
-from reserve_torch import team
+from reserve_torch import _distributed
 from reserve_torch.cli import console
 from reserve_torch.cli.job import Job, fingerprint
 from reserve_torch.data.encoder import Encoder
 from reserve_torch.data.log import Log
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
-from reserve_torch.evaluation.findings import Findings
+from reserve_torch.findings import Findings
+from reserve_torch.fitting.choice import check_settings, essentials
+from reserve_torch.fitting.run import read_for, train
 from reserve_torch.mechanisms import FirstPrice
 from reserve_torch.messages import collect_notes, note
 from reserve_torch.models.constant import Constant
 from reserve_torch.options import choose
 from reserve_torch.policy import Policy
 from reserve_torch.simulation import FirstPriceMarket, build_market
-from reserve_torch.training import climbing
-from reserve_torch.training.choice import check_settings, essentials
+from reserve_torch.studies import ascent
+from reserve_torch.studies.tables import STUDIES
+from reserve_torch.training.context import Session
 from reserve_torch.training.loop import join_team
-from reserve_torch.training.run import read_for, train
-from reserve_torch.training.session import Session
 from reserve_torch.training.settings import Settings, name_of
-from reserve_torch.training.studies import STUDIES
 from reserve_torch.training.tracking import LoggerSettings, Tracker, tracking
 
 Work = Callable[[Tracker], tuple[Findings, Policy | None]]
@@ -42,7 +42,7 @@ def run(job: Job) -> None:
         with job.folder():
             tracked(job, lambda tracker: (study.run(settings), None))
     elif is_ascent:
-        climb = climbing.ClimbSettings.parse(job.config["ascent"], "ascent")
+        climb = ascent.ClimbSettings.parse(job.config["ascent"], "ascent")
         with job.folder():
             tracked(job, lambda tracker: _ascend(job, settings, climb, tracker))
     else:
@@ -94,22 +94,22 @@ def tracked(job: Job, work: Work) -> None:
     ):
         findings, policy = work(tracker)
         findings.notes = notes
-        if team.is_leader():
+        if _distributed.is_leader():
             job.publish(findings, policy)
             tracker.result(findings, job.out)
     console.show_findings(findings, job.out)
 
 
-def _ascend(job: Job, settings: Settings, climb: climbing.ClimbSettings, tracker: Tracker) -> tuple[Findings, Policy]:
+def _ascend(job: Job, settings: Settings, climb: ascent.ClimbSettings, tracker: Tracker) -> tuple[Findings, Policy]:
     market = build_market(job.config["market"])
     if not isinstance(market, FirstPriceMarket):
         raise InputError(f"market={market.name} is not a first-price market.")
     if settings.min_reserve or settings.max_reserve is not None or settings.min_fill_rate:
         raise InputError("A climb in a simulated market takes no min_reserve, max_reserve or min_fill_rate.")
-    result = climbing.climb(market, climb, settings.seed)
+    result = ascent.climb(market, climb, settings.seed)
     for floor, share in zip(result.trace.floor.median(1).values.tolist(), result.share.mean(1).tolist(), strict=True):
         tracker.values({"round/floor": floor, "round/share_of_optimum": share})
-    findings, encoder = climbing.findings_of(result), Encoder()
+    findings, encoder = ascent.findings_of(result), Encoder()
     model, spec = (
         Constant(encoder.layout, findings.metrics["floor"]),
         DataSpec(top_bid="bid", floor="floor", features=()),

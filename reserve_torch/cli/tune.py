@@ -5,16 +5,16 @@ from typing import Any
 from reserve_torch.cli.job import Job, fingerprint
 from reserve_torch.cli.train import fit_and_report, settings_of_job, tracked, with_market
 from reserve_torch.errors import InputError
-from reserve_torch.evaluation.findings import Findings
+from reserve_torch.findings import Findings
+from reserve_torch.fitting.choice import check_settings, essentials
+from reserve_torch.fitting.run import read_for
+from reserve_torch.fitting.tuning import Search, tune
 from reserve_torch.messages import note
 from reserve_torch.policy import Policy
 from reserve_torch.storage import write_table
-from reserve_torch.training.choice import check_settings, essentials
 from reserve_torch.training.loop import join_team
-from reserve_torch.training.run import read_for
 from reserve_torch.training.settings import name_of
 from reserve_torch.training.tracking import Tracker
-from reserve_torch.training.tuning import Search, tune
 
 
 def run(job: Job) -> None:

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from reserve_torch import limits
 from reserve_torch.data.batch import Batch
+from reserve_torch.data.io.times import DAY, HOUR, is_calendar
 from reserve_torch.data.schema import BID, FLOOR, KEPT, PAID, PROPENSITY, SECOND, TIME, TOP, WEIGHT, Schema
-from reserve_torch.data.times import DAY, HOUR, is_calendar
 from reserve_torch.errors import InputError
 from reserve_torch.messages import note
 from reserve_torch.options import Options

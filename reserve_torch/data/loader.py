@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 import torch
 
-from reserve_torch import team
+from reserve_torch import _distributed
 from reserve_torch.data.batch import Batch
 from reserve_torch.data.log import BLOCK_AUCTIONS, Log
 from reserve_torch.messages import track
@@ -36,7 +36,7 @@ class Rows:
 
     @property
     def epoch_auctions(self) -> int:
-        return min(len(self), self.capacity * team.size(), EPOCH_AUCTIONS * team.size())
+        return min(len(self), self.capacity * _distributed.size(), EPOCH_AUCTIONS * _distributed.size())
 
     @cached_property
     def sample(self) -> Batch:
@@ -58,9 +58,9 @@ class Rows:
 
     def buffer(self, epoch: int, seed: int) -> Batch:
         """This process's auctions for one epoch. Successive epochs go through its blocks in shuffled order."""
-        if len(self) <= self.capacity or len(all_blocks := self.log.blocks()) < team.size():
-            return self.sample if team.size() == 1 else self.sample.take(_own_rows(len(self.sample)))
-        blocks = team.share(all_blocks)
+        if len(self) <= self.capacity or len(all_blocks := self.log.blocks()) < _distributed.size():
+            return self.sample if _distributed.size() == 1 else self.sample.take(_own_rows(len(self.sample)))
+        blocks = _distributed.share(all_blocks)
         wanted = min(len(blocks), max(1, self.capacity // BLOCK_AUCTIONS))
         chosen = []
         for draw in range(epoch * wanted, (epoch + 1) * wanted):
@@ -82,18 +82,18 @@ class Batches:
 
     def __init__(self, rows: Rows, batch_size: int, seed: int, device: torch.device) -> None:
         self.rows, self.seed, self.device = rows, seed, device
-        self.size = max(1, batch_size // team.size())
+        self.size = max(1, batch_size // _distributed.size())
         self.epoch: Callable[[], int] = lambda: 0
         self._resident = rows.buffer(0, seed).to(device) if len(rows) <= rows.capacity else None
 
     def __len__(self) -> int:
         # The same on every process, however uneven their shards, so that none waits for another.
-        return math.ceil(self.rows.epoch_auctions / team.size() / self.size)
+        return math.ceil(self.rows.epoch_auctions / _distributed.size() / self.size)
 
     def __iter__(self) -> Iterator[Batch]:
         epoch = self.epoch()
         buffer = self._resident or self.rows.buffer(epoch, self.seed).to(self.device)
-        generator = torch.Generator(self.device).manual_seed(hash((self.seed, epoch, team.rank())) % 2**63)
+        generator = torch.Generator(self.device).manual_seed(hash((self.seed, epoch, _distributed.rank())) % 2**63)
         order = torch.randperm(len(buffer), generator=generator, device=self.device)
         if len(order) <= (len(self) - 1) * self.size:
             order = order.repeat(math.ceil(len(self) * self.size / len(order)))
@@ -104,4 +104,4 @@ class Batches:
 
 
 def _own_rows(count: int) -> torch.Tensor:
-    return torch.arange(team.rank(), count, team.size())
+    return torch.arange(_distributed.rank(), count, _distributed.size())

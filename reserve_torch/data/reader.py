@@ -8,17 +8,17 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from reserve_torch import team
-from reserve_torch.data.chunk import BadRows, Chunk, Request
-from reserve_torch.data.files import find_files
+from reserve_torch import _distributed
 from reserve_torch.data.grouping import group_bids
+from reserve_torch.data.io.chunk import BadRows, Chunk, Request
+from reserve_torch.data.io.files import find_files
+from reserve_torch.data.io.numbers import SIGNS
+from reserve_torch.data.io.sources import Frame, read_file, read_frame
 from reserve_torch.data.log import Log, Part
-from reserve_torch.data.numbers import SIGNS
 from reserve_torch.data.rounding import check_ids
 from reserve_torch.data.rows import RowChecker
 from reserve_torch.data.schema import ORDER, SECOND, TIME, TOP, WEIGHT, Schema, infer_schema
 from reserve_torch.data.shards import Scratch, Shard
-from reserve_torch.data.sources import Frame, read_file, read_frame
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
 from reserve_torch.keys import idle
@@ -69,12 +69,12 @@ def read_log(
     if given is not None:
         table.add(0, checker.rows(given), may_spill=False)
     else:
-        if spec.stream or team.size() > 1:
+        if spec.stream or _distributed.size() > 1:
             table.spill()
-        with team.together():
+        with _distributed.together():
             for number, chunk in read_chunks(files, request, spec, checker.bad):
                 table.add(number, checker.rows(chunk), may_spill=spec.stream is None)
-    checkers = team.gather([checker]) if files else [checker]
+    checkers = _distributed.gather([checker]) if files else [checker]
     skipped, counts = _account_for_rows(checkers)
     parts = table.finish()
     if not parts and not may_be_empty:
@@ -99,7 +99,7 @@ def log_files(spec: DataSpec) -> list[Path]:
 
 def read_chunks(files: Sequence[Path], request: Request, spec: DataSpec, bad: BadRows) -> Iterator[tuple[int, Chunk]]:
     """The chunks of this process's files, each with the number of its file."""
-    own = team.share(list(enumerate(files)))
+    own = _distributed.share(list(enumerate(files)))
     formats, is_archive = set(), False
     with progress("Reading rows", None) as advance:
         for number, path in track(own, "Reading files", len(own)):
@@ -109,9 +109,9 @@ def read_chunks(files: Sequence[Path], request: Request, spec: DataSpec, bad: Ba
                 formats.add(chunk.format)
                 is_archive |= chunk.source.startswith(f"{path}/")
     for key, needed in _FORMATS.items():
-        if team.size() == 1 and not formats & set(needed):
+        if _distributed.size() == 1 and not formats & set(needed):
             idle(f"data.{key}", why=f"it is for {' or '.join(needed)} files, and the log has none")
-    if team.size() == 1 and not is_archive:
+    if _distributed.size() == 1 and not is_archive:
         idle("data.member", why="the log is not in an archive")
 
 
@@ -156,12 +156,12 @@ class _Table:
                 auctions = auctions[np.random.default_rng(self.seed).permutation(len(auctions))]
             return [Part(auctions.lazy(), len(auctions))]
         self.spill()
-        shards = team.gather(self.shards)
+        shards = _distributed.gather(self.shards)
         if not shards:
             return []
         if self.spec.has_bid_rows:
             shards = self.scratch.grouped(shards, self._group)
-            self.varying = set(team.gather(list(self.varying)))
+            self.varying = set(_distributed.gather(list(self.varying)))
         return self.scratch.sorted(shards, self._arrange, self.seed if is_shuffled else None)
 
     def _group(self, rows: pl.DataFrame) -> pl.DataFrame:

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from reserve_torch.data.chunk import Chunk
+from reserve_torch.data.io.chunk import Chunk
 from reserve_torch.errors import InputError
 from reserve_torch.messages import note, warn
 

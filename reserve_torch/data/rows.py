@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import polars as pl
 
 from reserve_torch import limits
-from reserve_torch.data.chunk import BadRows, Chunk
-from reserve_torch.data.numbers import SIGNS, Numbers, read_numbers
+from reserve_torch.data.io.chunk import BadRows, Chunk
+from reserve_torch.data.io.numbers import SIGNS, Numbers, read_numbers
+from reserve_torch.data.io.times import TimeReader
 from reserve_torch.data.rounding import back_on_floor, check_ids
 from reserve_torch.data.schema import (
     AUCTION,
@@ -26,7 +27,6 @@ from reserve_torch.data.schema import (
     as_labels,
 )
 from reserve_torch.data.spec import DataSpec
-from reserve_torch.data.times import TimeReader
 from reserve_torch.errors import InputError
 
 _SALE = ["auctionId", "adUnitCode"]

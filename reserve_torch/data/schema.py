@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from reserve_torch.data.chunk import Chunk, fold
-from reserve_torch.data.numbers import MOSTLY, numeric_share
+from reserve_torch.data.io.chunk import Chunk, fold
+from reserve_torch.data.io.numbers import MOSTLY, numeric_share
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
 from reserve_torch.messages import note, warn

@@ -12,10 +12,10 @@ from torch import Tensor
 from reserve_torch.data.loader import capacity
 from reserve_torch.data.log import Log
 from reserve_torch.errors import InputError
-from reserve_torch.evaluation import personal, sections, wording
-from reserve_torch.evaluation.findings import Findings, Section
 from reserve_torch.evaluation.randomised import RandomisedFloors
 from reserve_torch.evaluation.replay import Replay, metrics_of, replay
+from reserve_torch.evaluation.report import personal, sections, wording
+from reserve_torch.findings import Findings, Section
 from reserve_torch.mechanisms import GSP, FirstPrice, Mechanism
 from reserve_torch.messages import note, warn
 from reserve_torch.models import CurveModel

@@ -8,7 +8,7 @@ import polars as pl
 import torch
 from torch import Tensor
 
-from reserve_torch import team
+from reserve_torch import _distributed
 from reserve_torch.data.batch import Batch
 from reserve_torch.data.censoring import hidden_below
 from reserve_torch.data.loader import capacity
@@ -42,7 +42,7 @@ def replay(
     """Score the policy's reserves, or those of `set_reserves`, which sees the log's blocks in order."""
     sums = BlockSums(len(log), log.spec.time is not None)
     step = -(-len(log) // min(DETAIL_AUCTIONS, capacity(log)))
-    blocks = log.blocks() if set_reserves else team.share(log.blocks())
+    blocks = log.blocks() if set_reserves else _distributed.share(log.blocks())
     details = []
     for first, block in track(blocks, "Scoring", len(blocks)):
         auctions = block.collect()
@@ -55,8 +55,8 @@ def replay(
         details.append((first, auctions.gather_every(step), reserve[rows].clone(), thinned))
     if not set_reserves:
         sums, details = (
-            sums.merge(team.gather([sums])),
-            sorted(team.gather(details), key=lambda part: part[0]),
+            sums.merge(_distributed.gather([sums])),
+            sorted(_distributed.gather(details), key=lambda part: part[0]),
         )
     if sums.total("auctions") <= 0:
         raise InputError(f"Every auction to be scored has a weight of 0 in {log.spec.weight!r}.")

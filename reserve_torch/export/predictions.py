@@ -5,8 +5,8 @@ from pathlib import Path
 
 import polars as pl
 
-from reserve_torch.data.chunk import BadRows, Chunk, Request
-from reserve_torch.data.numbers import looks_numeric
+from reserve_torch.data.io.chunk import BadRows, Chunk, Request
+from reserve_torch.data.io.numbers import looks_numeric
 from reserve_torch.data.reader import log_files, read_chunks
 from reserve_torch.data.rows import RowChecker
 from reserve_torch.data.spec import DataSpec

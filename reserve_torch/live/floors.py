@@ -10,10 +10,10 @@ import numpy as np
 import polars as pl
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
+from reserve_torch.data.io.sources import Frame
 from reserve_torch.data.log import Log
 from reserve_torch.data.reader import read_log
 from reserve_torch.data.schema import FLOOR, TOP, WEIGHT
-from reserve_torch.data.sources import Frame
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
 from reserve_torch.live.revenue_curve import Limits, Observations, Proposal, next_floors

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from reserve_torch import limits
 from reserve_torch.data.encoder import Encoder, LabelColumn, NumberColumn, check_level_count
+from reserve_torch.data.io.sources import Frame
 from reserve_torch.data.reader import read_log
 from reserve_torch.data.schema import SECOND, TOP, WEIGHT, Schema
-from reserve_torch.data.sources import Frame
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError, suggest
 from reserve_torch.mechanisms import SecondPrice

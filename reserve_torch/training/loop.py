@@ -16,13 +16,13 @@ from lightning.fabric import Fabric
 from lightning.pytorch import Trainer
 from lightning.pytorch.strategies import DDPStrategy
 
-from reserve_torch import team
+from reserve_torch import _distributed
 from reserve_torch.data.loader import Batches, Rows
 from reserve_torch.errors import InputError, suggest
 from reserve_torch.messages import progress
 from reserve_torch.models import ReserveModel
+from reserve_torch.training.context import Session
 from reserve_torch.training.module import Fitting, Stage
-from reserve_torch.training.session import Session
 from reserve_torch.training.settings import TrainerSettings
 
 
@@ -55,7 +55,7 @@ def join_team(settings: TrainerSettings, may_launch: bool = True) -> None:
         if key not in known:
             raise InputError(f"Unknown key trainer.{key}. {suggest(key, [*TrainerSettings.model_fields, *known])}")
     kind = Session(settings).device.type
-    if settings.processes > team.size():
+    if settings.processes > _distributed.size():
         if not may_launch and not {"LOCAL_RANK", "SLURM_LOCALID"} & os.environ.keys():
             raise InputError("Several devices need one process each: use torchrun, or `reserve-torch train`.")
         if kind == "cuda" and settings.devices > torch.cuda.device_count():
@@ -70,7 +70,7 @@ def _trainer(session: Session, epochs: int) -> Trainer:
         "accelerator": session.device.type,
         "devices": settings.devices,
         "num_nodes": settings.num_nodes,
-        "strategy": DDPStrategy(broadcast_buffers=False) if team.size() > 1 else "auto",
+        "strategy": DDPStrategy(broadcast_buffers=False) if _distributed.size() > 1 else "auto",
         "max_epochs": epochs,
         "use_distributed_sampler": False,
         # The module keeps its own checkpoints and record, which cost nothing between epochs.

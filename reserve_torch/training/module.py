@@ -14,14 +14,14 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.optim.swa_utils import get_ema_multi_avg_fn
 
-from reserve_torch import team
+from reserve_torch import _distributed
 from reserve_torch.data.batch import Batch
 from reserve_torch.data.loader import Batches
-from reserve_torch.evaluation.findings import Epoch
+from reserve_torch.findings import Epoch
 from reserve_torch.messages import note, warn
 from reserve_torch.models import ReserveModel
 from reserve_torch.training.checkpoint import load_checkpoint, save_checkpoint
-from reserve_torch.training.session import Session
+from reserve_torch.training.context import Session
 
 _STEPS_PER_AVERAGE, _STEPS_PER_CALL = 4, 16
 _FULL_DECAY_AUCTIONS = 30_000
@@ -68,7 +68,7 @@ class Fitting(LightningModule):
         self.progress = Progress()
         # Lightning's hooks cost as much as a small step, so it steps the optimiser only where it has work to
         # do there: reducing gradients across processes, or applying the user's own Trainer settings.
-        self.automatic_optimization = team.size() > 1 or bool(session.trainer.model_extra)
+        self.automatic_optimization = _distributed.size() > 1 or bool(session.trainer.model_extra)
         self._batches = batches
         batches.epoch = lambda: self.progress.epochs
         self.advance: Callable[[float], None] = lambda steps: None
@@ -84,7 +84,7 @@ class Fitting(LightningModule):
 
     def start(self) -> None:
         """Take up a checkpoint if there is one; otherwise the untrained model is the best so far."""
-        saved = team.agree(load_checkpoint(self._path) if self._path and team.is_leader() else None)
+        saved = _distributed.agree(load_checkpoint(self._path) if self._path and _distributed.is_leader() else None)
         if saved is None:
             if self.stage.score is not None:
                 self.progress.best_score = self.stage.score(self.average)
@@ -120,7 +120,7 @@ class Fitting(LightningModule):
         return batches
 
     def on_train_epoch_start(self) -> None:
-        torch.manual_seed(self.session.seed_for(f"{self.stage.name} {self.progress.epochs} {team.rank()}"))
+        torch.manual_seed(self.session.seed_for(f"{self.stage.name} {self.progress.epochs} {_distributed.rank()}"))
         self.stage.on_epoch_start(self.progress.epochs)
 
     def training_step(self, batches: list[Batch], index: int) -> Tensor | None:
@@ -139,7 +139,7 @@ class Fitting(LightningModule):
 
     def on_train_epoch_end(self) -> None:
         progress, stage = self.progress, self.stage
-        loss = sum(team.gather([float(torch.stack(self._losses).mean())])) / team.size()
+        loss = sum(_distributed.gather([float(torch.stack(self._losses).mean())])) / _distributed.size()
         self._losses.clear()
         self._blend(*self._pairs, 0)
         progress.epochs += 1
@@ -147,7 +147,7 @@ class Fitting(LightningModule):
         if not (math.isfinite(loss) and largest < _DIVERGED):
             progress.divergence = f"its loss is {loss:.3g} and its largest weight {largest:.3g}"
         else:
-            score = None if stage.score is None else team.agree(stage.score(self.average))
+            score = None if stage.score is None else _distributed.agree(stage.score(self.average))
             if score is None or score - progress.best_score > _WORTHWHILE * abs(score):
                 progress.gain_epoch = progress.epochs
             if score is None or score > progress.best_score:
@@ -180,7 +180,7 @@ class Fitting(LightningModule):
         self.session.record(epoch)
 
     def _save(self) -> None:
-        if self._path and team.is_leader():
+        if self._path and _distributed.is_leader():
             state = self._optimizer.state_dict()["state"]
             moments = {f"{number}.{name}": value for number in state for name, value in state[number].items()}
             groups = {

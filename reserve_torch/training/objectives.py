@@ -6,10 +6,10 @@ from typing import Any
 from torch import Tensor
 
 from reserve_torch.data.batch import Batch
+from reserve_torch.fitting.problem import Task
 from reserve_torch.losses import Loss
 from reserve_torch.models import DirectModel, ReserveModel
 from reserve_torch.models.base import positive_quantiles
-from reserve_torch.training.task import Task
 
 
 def weighted_loss(task: Task, view: Callable[[Batch], Batch]) -> Callable[[Any, Batch], Tensor]:

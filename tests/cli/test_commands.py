@@ -8,11 +8,11 @@ import yaml
 import reserve_torch as rt
 from reserve_torch.cli.catalog import COMMANDS, CONFIGS
 from reserve_torch.data.spec import DataSpec
+from reserve_torch.fitting.choice import SOLVERS
+from reserve_torch.fitting.selection import model_choices
 from reserve_torch.losses.modules import LOSSES
 from reserve_torch.mechanisms import MECHANISMS
 from reserve_torch.simulation import MARKETS
-from reserve_torch.training.choice import SOLVERS
-from reserve_torch.training.selection import model_choices
 from reserve_torch.training.settings import TrainerSettings
 
 GROUPS = {
@@ -204,7 +204,7 @@ def test_a_log_streamed_in_many_blocks_scores_as_it_does_in_memory(cli, metrics,
     columns = "data.top_bid=top_bid", "data.second_bid=second_bid", "data.time=time"
     keys = "train", "data.path=log.csv", *columns, choice, "trainer.max_epochs=10"
     cli(*keys, "out=whole")
-    small = {"reader.MEMORY_CELLS": 20_000, "archives.BLOCK_BYTES": 2**16, "shards.SHARD_BYTES": 2**18}
+    small = {"reader.MEMORY_CELLS": 20_000, "io.archives.BLOCK_BYTES": 2**16, "shards.SHARD_BYTES": 2**18}
     small |= {"log.BLOCK_AUCTIONS": 1000, "loader.BLOCK_AUCTIONS": 1000, "loader.EPOCH_AUCTIONS": 3000}
     for name, size in small.items():
         monkeypatch.setattr(f"reserve_torch.data.{name}", size)

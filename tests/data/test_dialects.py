@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from reserve_torch import InputError
-from reserve_torch.data import archives
+from reserve_torch.data.io import archives
 from reserve_torch.data.reader import read_log
 from reserve_torch.data.schema import TIME, TOP
 from reserve_torch.data.spec import DataSpec

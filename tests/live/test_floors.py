@@ -5,7 +5,7 @@ import torch
 
 from reserve_torch import FloorExperiment, InputError, ReserveWarning
 from reserve_torch.simulation import FirstPriceMarket
-from reserve_torch.training.climbing import ClimbSettings, climb
+from reserve_torch.studies.ascent import ClimbSettings, climb
 
 MARKET = FirstPriceMarket()
 

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from reserve_torch.data.loader import Rows
 from reserve_torch.errors import InputError
-from reserve_torch.evaluation.findings import Epoch
+from reserve_torch.findings import Epoch
+from reserve_torch.fitting.problem import Fitted, Task
 from reserve_torch.messages import note, track
 from reserve_torch.models import Kernel, Linear
 from reserve_torch.options import Options
 from reserve_torch.solvers.dc import LinearProblem
-from reserve_torch.training.task import Fitted, Task
 
 _DESIGN_CELLS = 2**24
 

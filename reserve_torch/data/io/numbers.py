@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from reserve_torch.data.chunk import Chunk
+from reserve_torch.data.io.chunk import Chunk
 from reserve_torch.errors import InputError
 
 MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "\\n", "-", "?")

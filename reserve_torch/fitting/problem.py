@@ -13,7 +13,7 @@ from reserve_torch.data.encoder import Encoder, Layout
 from reserve_torch.data.loader import Rows
 from reserve_torch.mechanisms import Mechanism
 from reserve_torch.models import ReserveModel
-from reserve_torch.training.session import Session
+from reserve_torch.training.context import Session
 from reserve_torch.training.settings import Settings
 
 VALIDATION_AUCTIONS = 200_000

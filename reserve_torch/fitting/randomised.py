@@ -12,6 +12,8 @@ from torch import Tensor
 from reserve_torch.data.batch import Batch
 from reserve_torch.errors import InputError
 from reserve_torch.evaluation.randomised import RandomisedFloors, arm_counts
+from reserve_torch.fitting.problem import Fitted, Task
+from reserve_torch.fitting.selection import Contest
 from reserve_torch.messages import note
 from reserve_torch.models.base import in_chunks
 from reserve_torch.models.distribution import bin_of
@@ -21,9 +23,7 @@ from reserve_torch.models.tree import SegmentTree
 from reserve_torch.training.loop import optimise
 from reserve_torch.training.module import Stage
 from reserve_torch.training.objectives import held_out_fit, weighted_loss
-from reserve_torch.training.selection import Contest
 from reserve_torch.training.settings import name_of, settings_of
-from reserve_torch.training.task import Fitted, Task
 
 NO_EVIDENCE = (
     "so the log cannot show how bidders respond to a floor, and no gain can be claimed: replaying first-price "

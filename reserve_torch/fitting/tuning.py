@@ -15,17 +15,17 @@ from pydantic import PositiveInt, model_validator
 
 from reserve_torch.data.log import Log
 from reserve_torch.errors import InputError
-from reserve_torch.evaluation.findings import Epoch
+from reserve_torch.findings import Epoch
+from reserve_torch.fitting.choice import check_settings, choose_model, make_task
+from reserve_torch.fitting.online import prequential_run
+from reserve_torch.fitting.problem import Task
 from reserve_torch.messages import log as logger
 from reserve_torch.messages import note, track, warn
 from reserve_torch.models import DirectModel
 from reserve_torch.models.base import MODELS
 from reserve_torch.options import Options
-from reserve_torch.training.choice import check_settings, choose_model, make_task
-from reserve_torch.training.online import prequential_run
-from reserve_torch.training.session import Session
+from reserve_torch.training.context import Session
 from reserve_torch.training.settings import Settings, name_of, settings_of
-from reserve_torch.training.task import Task
 
 FORMAT_VERSION = 1
 _GROUPS = ("model", "loss", "solver")

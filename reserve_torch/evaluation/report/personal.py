@@ -8,10 +8,10 @@ from torch import Tensor
 
 from reserve_torch.auctions import Outcome, eager_auction, lazy_auction
 from reserve_torch.data.batch import Batch
-from reserve_torch.evaluation import charts, wording
-from reserve_torch.evaluation.charts import Chart
-from reserve_torch.evaluation.findings import Section, Table
 from reserve_torch.evaluation.replay import Replay
+from reserve_torch.evaluation.report import charts, wording
+from reserve_torch.evaluation.report.charts import Chart
+from reserve_torch.findings import Section, Table
 from reserve_torch.messages import warn
 from reserve_torch.policy import Policy
 

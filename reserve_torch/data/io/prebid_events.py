@@ -8,9 +8,9 @@ from urllib.parse import urlsplit
 
 import polars as pl
 
-from reserve_torch.data.chunk import BadRows, Chunk, Request, check_header
-from reserve_torch.data.files import find_files
-from reserve_torch.data.prebid_floors import by_version
+from reserve_torch.data.io.chunk import BadRows, Chunk, Request, check_header
+from reserve_torch.data.io.files import find_files
+from reserve_torch.data.io.prebid_floors import by_version
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.messages import note, warn
 

@@ -11,19 +11,19 @@ from reserve_torch.data.encoder import Encoder
 from reserve_torch.data.loader import Rows, capacity
 from reserve_torch.data.log import Log
 from reserve_torch.errors import InputError
+from reserve_torch.fitting.censored import completed, fill_in, has_hidden_bids
+from reserve_torch.fitting.dc import DCSettings, fit_dc
+from reserve_torch.fitting.gradient import GradientSettings, fit_demand
+from reserve_torch.fitting.problem import VALIDATION_AUCTIONS, Fitted, Task
+from reserve_torch.fitting.randomised import NO_EVIDENCE, fit_from_randomised
+from reserve_torch.fitting.selection import Contest, model_choices
 from reserve_torch.losses.modules import LOSSES
 from reserve_torch.mechanisms import MECHANISMS, FirstPrice, build_mechanism
 from reserve_torch.models import Demand
 from reserve_torch.models.online import OnlineSettings
 from reserve_torch.options import Options, choose
-from reserve_torch.training.censored import completed, fill_in, has_hidden_bids
-from reserve_torch.training.dc import DCSettings, fit_dc
-from reserve_torch.training.gradient import GradientSettings, fit_demand
-from reserve_torch.training.randomised import NO_EVIDENCE, fit_from_randomised
-from reserve_torch.training.selection import Contest, model_choices
-from reserve_torch.training.session import Session
+from reserve_torch.training.context import Session
 from reserve_torch.training.settings import Settings, name_of, settings_of
-from reserve_torch.training.task import VALIDATION_AUCTIONS, Fitted, Task
 
 SOLVERS: dict[str, type[Options]] = {"gradient": GradientSettings, "dc": DCSettings, "online": OnlineSettings}
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from reserve_torch.data.batch import Batch
 from reserve_torch.data.loader import Rows
+from reserve_torch.fitting.problem import Fitted, Task
 from reserve_torch.losses import Loss
 from reserve_torch.losses.modules import LOSSES
 from reserve_torch.models import Demand, DirectModel, Linear, ReserveModel
@@ -20,7 +21,6 @@ from reserve_torch.training.loop import optimise
 from reserve_torch.training.module import Stage
 from reserve_torch.training.objectives import held_out_fit, regression_objective, revenue_objective, weighted_loss
 from reserve_torch.training.settings import name_of, settings_of
-from reserve_torch.training.task import Fitted, Task
 
 _SCHEDULE_EPOCHS = 8
 _NO_BETTER = 1.01

@@ -10,11 +10,11 @@ from torch import Tensor
 from reserve_torch.data.encoder import Encoder
 from reserve_torch.data.log import Log
 from reserve_torch.data.schema import SECOND, TOP
-from reserve_torch.evaluation import charts, wording
 from reserve_torch.evaluation.assessment import Assessment, assess
-from reserve_torch.evaluation.findings import Section, Table
 from reserve_torch.evaluation.intervals import BlockSums
 from reserve_torch.evaluation.replay import Replay
+from reserve_torch.evaluation.report import charts, wording
+from reserve_torch.findings import Section, Table
 from reserve_torch.live.learner import OnlineLearner
 from reserve_torch.mechanisms import SecondPrice
 from reserve_torch.models.constant import Constant

@@ -8,9 +8,9 @@ from typing import Any
 import polars as pl
 
 from reserve_torch import limits
-from reserve_torch.data.archives import whole
-from reserve_torch.data.chunk import BadRows, Chunk, Request, check_header
-from reserve_torch.data.prebid_events import read_events
+from reserve_torch.data.io.archives import whole
+from reserve_torch.data.io.chunk import BadRows, Chunk, Request, check_header
+from reserve_torch.data.io.prebid_events import read_events
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError, suggest
 from reserve_torch.messages import note

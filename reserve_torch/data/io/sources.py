@@ -11,11 +11,11 @@ import numpy as np
 import polars as pl
 
 from reserve_torch import limits
-from reserve_torch.data.archives import Blocks, as_file, contents, whole
-from reserve_torch.data.chunk import BadRows, Chunk, Request, check_header
-from reserve_torch.data.decoding import text_blocks
-from reserve_torch.data.delimited import HEAD_LINES, find_header, read_delimited
-from reserve_torch.data.records import read_records
+from reserve_torch.data.io.archives import Blocks, as_file, contents, whole
+from reserve_torch.data.io.chunk import BadRows, Chunk, Request, check_header
+from reserve_torch.data.io.decoding import text_blocks
+from reserve_torch.data.io.delimited import HEAD_LINES, find_header, read_delimited
+from reserve_torch.data.io.records import read_records
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
 

@@ -9,17 +9,17 @@ from typing import Literal, cast
 from pydantic import NonNegativeFloat
 
 from reserve_torch.data.loader import Rows
-from reserve_torch.evaluation.wording import amount
+from reserve_torch.evaluation.report.wording import amount
+from reserve_torch.fitting.exact import fit_constant, fit_segments, fit_shared
+from reserve_torch.fitting.gradient import fit_demand, fit_direct
+from reserve_torch.fitting.problem import Fitted, Task
 from reserve_torch.messages import log, warn
 from reserve_torch.models import Demand, DirectModel, ReserveModel
 from reserve_torch.models.base import MODELS
 from reserve_torch.models.blends import Average, SegmentDemand
 from reserve_torch.models.constant import Constant
 from reserve_torch.options import Options, choose
-from reserve_torch.training.exact import fit_constant, fit_segments, fit_shared
-from reserve_torch.training.gradient import fit_demand, fit_direct
 from reserve_torch.training.settings import Choice
-from reserve_torch.training.task import Fitted, Task
 
 _RECIPES: dict[str, Callable[..., Fitted]] = {
     "constant": fit_constant,

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from reserve_torch.evaluation.findings import Picture
-from reserve_torch.evaluation.wording import amount
+from reserve_torch.evaluation.report.wording import amount
+from reserve_torch.findings import Picture
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,13 +8,13 @@ import torch
 from reserve_torch.data.batch import Batch
 from reserve_torch.data.loader import Rows
 from reserve_torch.errors import InputError, suggest
+from reserve_torch.fitting.problem import Fitted, Task
 from reserve_torch.mechanisms import GSP, Eager
 from reserve_torch.messages import track
 from reserve_torch.models.constant import Constant
 from reserve_torch.models.segments import Segments, evidence
 from reserve_torch.solvers import guarded_reserve
 from reserve_torch.solvers.sweep import Tail
-from reserve_torch.training.task import Fitted, Task
 
 _SEARCH_AUCTIONS = 100_000
 _SEGMENT_SIZES = (10, 40, 160)

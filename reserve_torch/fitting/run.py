@@ -5,26 +5,26 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from reserve_torch.data.io.sources import Frame
 from reserve_torch.data.loader import Rows
 from reserve_torch.data.log import MIN_AUCTIONS, Log
 from reserve_torch.data.reader import read_log
-from reserve_torch.data.sources import Frame
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError, suggest
-from reserve_torch.evaluation import sections
 from reserve_torch.evaluation.assessment import Assessment, assess
-from reserve_torch.evaluation.findings import Findings
+from reserve_torch.evaluation.report import sections
+from reserve_torch.findings import Findings
+from reserve_torch.fitting.choice import Choice, check_settings, choose_model, make_task
+from reserve_torch.fitting.exact import bidder_reserves
+from reserve_torch.fitting.online import prequential_run
 from reserve_torch.mechanisms import build_mechanism
 from reserve_torch.messages import collect_notes
 from reserve_torch.messages import log as logger
 from reserve_torch.models import CurveModel
 from reserve_torch.models.constant import Constant
 from reserve_torch.policy import Policy
-from reserve_torch.training.choice import Choice, check_settings, choose_model, make_task
-from reserve_torch.training.exact import bidder_reserves
+from reserve_torch.training.context import Session
 from reserve_torch.training.loop import join_team
-from reserve_torch.training.online import prequential_run
-from reserve_torch.training.session import Session
 from reserve_torch.training.settings import Settings, name_of
 
 # Beyond this, the validation auctions add too little to be worth a second fit.

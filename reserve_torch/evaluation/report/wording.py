@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from reserve_torch.evaluation.findings import Table, Verdict
+from reserve_torch.findings import Table, Verdict
 
 BASELINES = {
     "logged": "the logged floors",

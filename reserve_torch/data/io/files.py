@@ -3,7 +3,7 @@
 import glob
 from pathlib import Path
 
-from reserve_torch.data.archives import tables_among
+from reserve_torch.data.io.archives import tables_among
 from reserve_torch.errors import InputError
 
 

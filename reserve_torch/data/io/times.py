@@ -5,8 +5,8 @@ from datetime import date, datetime
 
 import polars as pl
 
-from reserve_torch.data.chunk import Chunk
-from reserve_torch.data.numbers import looks_numeric, read_numbers
+from reserve_torch.data.io.chunk import Chunk
+from reserve_torch.data.io.numbers import looks_numeric, read_numbers
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
 

@@ -6,10 +6,10 @@ import polars as pl
 
 from reserve_torch.data.log import Log
 from reserve_torch.data.schema import FLOOR, SECOND, TOP
-from reserve_torch.evaluation.online import Prequential
+from reserve_torch.fitting.choice import make_task, reveal_hidden_bids
+from reserve_torch.fitting.prequential import Prequential
 from reserve_torch.live.learner import OnlineLearner
-from reserve_torch.training.choice import make_task, reveal_hidden_bids
-from reserve_torch.training.session import Session
+from reserve_torch.training.context import Session
 from reserve_torch.training.settings import Settings, settings_of
 
 _PAPER_SWITCH = 12_500

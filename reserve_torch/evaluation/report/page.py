@@ -5,7 +5,7 @@ from importlib.resources import files
 
 import jinja2
 
-from reserve_torch.evaluation.findings import Findings, Table
+from reserve_torch.findings import Findings, Table
 
 
 def render(findings: Findings) -> bytes:
@@ -14,5 +14,5 @@ def render(findings: Findings) -> bytes:
     )
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
     environment.tests["table"] = lambda item: isinstance(item, Table)
-    template = environment.from_string(files(__package__).joinpath("report.html.j2").read_text("utf-8"))
+    template = environment.from_string(files(__package__).joinpath("page.html.j2").read_text("utf-8"))
     return template.render(findings=findings).encode()

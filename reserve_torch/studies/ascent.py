@@ -11,10 +11,10 @@ import torch
 from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor
 
-from reserve_torch.evaluation import wording
-from reserve_torch.evaluation.charts import Chart
-from reserve_torch.evaluation.findings import Findings, Section, Table, Verdict
 from reserve_torch.evaluation.intervals import ratio_interval
+from reserve_torch.evaluation.report import wording
+from reserve_torch.evaluation.report.charts import Chart
+from reserve_torch.findings import Findings, Section, Table, Verdict
 from reserve_torch.gradients.ascent import Ascent, Trace
 from reserve_torch.live.floors import FloorExperiment
 from reserve_torch.messages import track

@@ -9,7 +9,10 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from reserve_torch.auctions import second_price_revenue, vcg_revenue
 from reserve_torch.data.log import Log
 from reserve_torch.errors import InputError
-from reserve_torch.evaluation.findings import Findings, Table, Verdict
+from reserve_torch.findings import Findings, Table, Verdict
+from reserve_torch.fitting.choice import make_task
+from reserve_torch.fitting.dc import linear_problem, with_coefficients
+from reserve_torch.fitting.run import read_for, train
 from reserve_torch.messages import log as logger
 from reserve_torch.messages import track
 from reserve_torch.models import Linear
@@ -17,10 +20,7 @@ from reserve_torch.options import Options
 from reserve_torch.simulation import GaussianMarket, SearchMarket
 from reserve_torch.solvers import guarded_reserve, myerson_reserve
 from reserve_torch.solvers.sampling import SamplingPlan
-from reserve_torch.training.choice import make_task
-from reserve_torch.training.dc import linear_problem, with_coefficients
-from reserve_torch.training.run import read_for, train
-from reserve_torch.training.session import Session
+from reserve_torch.training.context import Session
 from reserve_torch.training.settings import Settings
 
 Method = Literal["ridge", "convex", "dc", "linear", "kernel", "mlp"]

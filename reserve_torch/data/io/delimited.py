@@ -10,8 +10,8 @@ import numpy as np
 import polars as pl
 
 from reserve_torch import limits
-from reserve_torch.data.chunk import BadRows, Chunk, Request, check_header, fold
-from reserve_torch.data.decoding import count_byte
+from reserve_torch.data.io.chunk import BadRows, Chunk, Request, check_header, fold
+from reserve_torch.data.io.decoding import count_byte
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
 from reserve_torch.messages import warn

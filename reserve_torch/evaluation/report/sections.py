@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from reserve_torch.data.batch import Batch
-from reserve_torch.evaluation import charts, wording
-from reserve_torch.evaluation.charts import Chart
-from reserve_torch.evaluation.findings import Epoch, Picture, Section, Table
 from reserve_torch.evaluation.replay import Replay
+from reserve_torch.evaluation.report import charts, wording
+from reserve_torch.evaluation.report.charts import Chart
+from reserve_torch.findings import Epoch, Picture, Section, Table
 from reserve_torch.mechanisms import Mechanism
 from reserve_torch.messages import note
 from reserve_torch.models import CurveModel

@@ -1,0 +1,1 @@
+"""What `fit` does: a recipe for each model, selection and tuning."""
