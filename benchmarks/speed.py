@@ -15,7 +15,7 @@ from benchmarks import baselines
 from benchmarks.timing import best_seconds, print_table, save
 from reserve_torch.data.reader import read_log
 from reserve_torch.data.spec import DataSpec
-from reserve_torch.fitting.choice import make_task
+from reserve_torch.fitting.choice import make_problem
 from reserve_torch.gradients import Arm, bid_truncation, naive_demand
 from reserve_torch.losses import SmoothedLoss
 from reserve_torch.losses.functional import relative_smoothed_revenue
@@ -23,7 +23,7 @@ from reserve_torch.models import MLP
 from reserve_torch.simulation import AdMarket, FirstPriceMarket, GaussianMarket
 from reserve_torch.solvers import best_reserve, online
 from reserve_torch.solvers.dc import LinearProblem
-from reserve_torch.training.context import Session
+from reserve_torch.training.context import RunContext
 from reserve_torch.training.loop import optimise, quiet_lightning
 from reserve_torch.training.module import Stage
 from reserve_torch.training.objectives import revenue_objective
@@ -54,17 +54,17 @@ def train():
         DataSpec(**GaussianMarket.columns, stream=False),
         GaussianMarket(auctions=rows + 100, dimensions=32).log(),
     )
-    session = Session(TrainerSettings(accelerator="cpu", batch_size=BATCH))
-    task = make_task(log.slice(0, rows), log.slice(rows, rows + 100), Settings(), session)
-    sample = task.train.sample
+    context = RunContext(TrainerSettings(accelerator="cpu", batch_size=BATCH))
+    problem = make_problem(log.slice(0, rows), log.slice(rows, rows + 100), Settings(), context)
+    sample = problem.train.sample
     tensors = (
         sample.numeric,
         (sample.top / sample.top.median()).float(),
         (sample.second / sample.top.median()).float(),
     )
     model, stage = (
-        MLP.for_data(task.layout, sample, weight_decay=0.01),
-        Stage("bench", revenue_objective(task, SmoothedLoss()), None, epochs),
+        MLP.for_data(problem.layout, sample, weight_decay=0.01),
+        Stage("bench", revenue_objective(problem, SmoothedLoss()), None, epochs),
     )
 
     def bare_loop():
@@ -82,7 +82,7 @@ def train():
             Trainer(accelerator="cpu", max_epochs=1, barebones=True).fit(StockModule(), loader)
 
     ours, bare, stock = best_seconds(
-        lambda: optimise(model, task.train, stage, session), bare_loop, stock_loader, rounds=4
+        lambda: optimise(model, problem.train, stage, context), bare_loop, stock_loader, rounds=4
     )
     yield "train_vs_bare_loop", "rows", epochs * rows / ours, epochs * rows / bare
     yield "train_vs_dataloader", "rows", epochs * rows / ours, few / stock

@@ -40,7 +40,7 @@ def flatten(settings: Mapping[str, Any], depth: int = 2) -> dict[str, Any]:
     >>> flatten({"seed": 1, "model": {"name": "mlp", "lr": 0.1}})
     {'seed': 1, 'model': 'mlp', 'model.lr': 0.1}
     """
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in settings.items():
         if isinstance(value, Mapping) and value and depth > 1:
             inner = flatten(value, depth - 1)

@@ -23,8 +23,8 @@ from reserve_torch.policy import Policy
 from reserve_torch.simulation import FirstPriceMarket, build_market
 from reserve_torch.studies import ascent
 from reserve_torch.studies.tables import STUDIES
-from reserve_torch.training.context import Session
-from reserve_torch.training.loop import join_team
+from reserve_torch.training.context import RunContext
+from reserve_torch.training.loop import join_processes
 from reserve_torch.training.settings import Settings, name_of
 from reserve_torch.training.tracking import LoggerSettings, Tracker, tracking
 
@@ -52,7 +52,7 @@ def run(job: Job) -> None:
             raise InputError(
                 "A job of a -m grid runs on one device. To run jobs side by side, see hydra/launcher=joblib."
             )
-        join_team(settings.trainer)
+        join_processes(settings.trainer)
         with job.folder():
             log = read_for(settings, frame, job.work)
             tracked(job, lambda tracker: fit_and_report(job, log, settings, tracker))
@@ -78,8 +78,8 @@ def fit_and_report(job: Job, log: Log, settings: Settings, tracker: Tracker) -> 
     checkpoints = job.work / f"checkpoints-{fingerprint(log, essentials(settings))}"
     if not checkpoints.exists() and any(job.work.glob("checkpoints-*")):
         note(f"The interrupted run in {job.out} had other data or settings, so this one starts afresh.")
-    session = Session(settings.trainer, settings.seed, checkpoints, tracker.epoch)
-    result = train(log, settings, session)
+    context = RunContext(settings.trainer, settings.seed, checkpoints, tracker.epoch)
+    result = train(log, settings, context)
     return result.findings(), result.policy
 
 

@@ -12,7 +12,7 @@ from reserve_torch.fitting.tuning import Search, tune
 from reserve_torch.messages import note
 from reserve_torch.policy import Policy
 from reserve_torch.storage import write_table
-from reserve_torch.training.loop import join_team
+from reserve_torch.training.loop import join_processes
 from reserve_torch.training.settings import name_of
 from reserve_torch.training.tracking import Tracker
 
@@ -22,7 +22,7 @@ def run(job: Job) -> None:
     check_settings(settings)
     if settings.trainer.processes > 1:
         raise InputError("tune runs each trial on one device. Set trainer.devices=1.")
-    join_team(settings.trainer)
+    join_processes(settings.trainer)
     search = _search(job, name_of(settings.model))
 
     def work(tracker: Tracker) -> tuple[Findings, Policy]:

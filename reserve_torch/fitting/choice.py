@@ -14,33 +14,33 @@ from reserve_torch.errors import InputError
 from reserve_torch.fitting.censored import completed, fill_in, has_hidden_bids
 from reserve_torch.fitting.dc import DCSettings, fit_dc
 from reserve_torch.fitting.gradient import GradientSettings, fit_demand
-from reserve_torch.fitting.problem import VALIDATION_AUCTIONS, Fitted, Task
+from reserve_torch.fitting.problem import VALIDATION_AUCTIONS, Candidate, FitProblem
 from reserve_torch.fitting.randomised import NO_EVIDENCE, fit_from_randomised
-from reserve_torch.fitting.selection import Contest, model_choices
+from reserve_torch.fitting.selection import ModelSelector, model_choices
 from reserve_torch.losses.modules import LOSSES
 from reserve_torch.mechanisms import MECHANISMS, FirstPrice, build_mechanism
 from reserve_torch.models import Demand
 from reserve_torch.models.online import OnlineSettings
 from reserve_torch.options import Options, choose
-from reserve_torch.training.context import Session
+from reserve_torch.training.context import RunContext
 from reserve_torch.training.settings import Settings, name_of, settings_of
 
 SOLVERS: dict[str, type[Options]] = {"gradient": GradientSettings, "dc": DCSettings, "online": OnlineSettings}
 
 
 @dataclass
-class Choice:
-    fitted: Fitted
+class SelectionResult:
+    candidate: Candidate
     revenues: dict[str, float]
     """The validation revenue of every model that was tried."""
-    task: Task
-    rivals: dict[str, Fitted] = field(default_factory=dict)
+    problem: FitProblem
+    rivals: dict[str, Candidate] = field(default_factory=dict)
     constant: float | None = None
     """The best constant, where it cannot be had by replaying the training auctions."""
 
     @property
     def revenue(self) -> float:
-        return self.revenues[self.fitted.label]
+        return self.revenues[self.candidate.label]
 
 
 def check_settings(settings: Settings) -> None:
@@ -82,7 +82,7 @@ def essentials(settings: Settings) -> dict[str, Any]:
     return {key: value for key, value in given.items() if value != {}}
 
 
-def make_task(train: Log, validation: Log, settings: Settings, session: Session) -> Task:
+def make_problem(train: Log, validation: Log, settings: Settings, context: RunContext) -> FitProblem:
     known = train.join(validation)
     encoder = Encoder.fit(known.sample(capacity(known)), known.schema, known.spec.time)
     mechanism = build_mechanism(settings.auction)
@@ -91,44 +91,44 @@ def make_task(train: Log, validation: Log, settings: Settings, session: Session)
         return mechanism.prepare(encoder.batch(auctions))
 
     held_out = encode(validation.sample(min(VALIDATION_AUCTIONS, capacity(validation))))
-    task = Task(settings, mechanism, encoder, Rows(train, encode), held_out, session)
-    if not (task.train.sample.weight.any() and held_out.weight.any()):
+    problem = FitProblem(settings, mechanism, encoder, Rows(train, encode), held_out, context)
+    if not (problem.train.sample.weight.any() and held_out.weight.any()):
         raise InputError(
             f"The weights in {settings.data.weight!r} are all 0 in the training or the validation auctions."
         )
-    return task
+    return problem
 
 
-def reveal_hidden_bids(task: Task) -> tuple[Task, dict[str, Fitted]]:
-    """Where floors hid bids: the task with those filled in, and the demand model that did it."""
-    if task.mechanism.name != "second_price" or not has_hidden_bids(
-        task.train.sample, task.train.log.spec.is_posted_price
+def reveal_hidden_bids(problem: FitProblem) -> tuple[FitProblem, dict[str, Candidate]]:
+    """Where floors hid bids: the problem with those filled in, and the demand model that did it."""
+    if problem.mechanism.name != "second_price" or not has_hidden_bids(
+        problem.train.sample, problem.train.log.spec.is_posted_price
     ):
-        return task, {}
-    model = task.settings.model
-    demand = fit_demand(task, by_likelihood=True, **settings_of(model) if name_of(model) == "demand" else {})
+        return problem, {}
+    model = problem.settings.model
+    demand = fit_demand(problem, by_likelihood=True, **settings_of(model) if name_of(model) == "demand" else {})
     assert isinstance(demand.model, Demand)
-    seed = task.session.seed_for("hidden bids")
+    seed = problem.context.seed_for("hidden bids")
     complete = replace(
-        task,
-        train=completed(task.train, demand.model, seed),
-        validation=fill_in(task.validation, demand.model, seed),
+        problem,
+        train=completed(problem.train, demand.model, seed),
+        validation=fill_in(problem.validation, demand.model, seed),
     )
-    return complete, {"demand": replace(demand, refit=lambda rows: demand.final(Rows(rows.log, task.train.encode)))}
+    return complete, {"demand": replace(demand, refit=lambda rows: demand.final(Rows(rows.log, problem.train.encode)))}
 
 
-def choose_model(task: Task) -> Choice:
-    settings = task.settings
-    if isinstance(task.mechanism, FirstPrice) and task.mechanism.response is None:
-        fitted, revenues, constant = fit_from_randomised(task)
-        return Choice(fitted, revenues, task, constant=constant)
-    task, ready = reveal_hidden_bids(task)
-    contest = Contest(task, ready)
+def choose_model(problem: FitProblem) -> SelectionResult:
+    settings = problem.settings
+    if isinstance(problem.mechanism, FirstPrice) and problem.mechanism.response is None:
+        candidate, revenues, constant = fit_from_randomised(problem)
+        return SelectionResult(candidate, revenues, problem, constant=constant)
+    problem, ready = reveal_hidden_bids(problem)
+    selector = ModelSelector(problem, ready)
     if name_of(settings.solver) == "dc":
         name = name_of(settings.model)
         solver = DCSettings.parse(settings_of(settings.solver), "solver")
         name, model = ("linear", {}) if name == "auto" else (name, settings_of(settings.model))
-        fitted = contest.enter(fit_dc(task, name, solver, **model))
+        candidate = selector.enter(fit_dc(problem, name, solver, **model))
     else:
-        fitted = contest.fit(settings.model)
-    return Choice(fitted, contest.revenues, task, contest.entered)
+        candidate = selector.fit(settings.model)
+    return SelectionResult(candidate, selector.revenues, problem, selector.entered)

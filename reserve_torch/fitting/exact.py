@@ -8,7 +8,7 @@ import torch
 from reserve_torch.data.batch import Batch
 from reserve_torch.data.loader import Rows
 from reserve_torch.errors import InputError, suggest
-from reserve_torch.fitting.problem import Fitted, Task
+from reserve_torch.fitting.problem import Candidate, FitProblem
 from reserve_torch.mechanisms import GSP, Eager
 from reserve_torch.messages import track
 from reserve_torch.models.constant import Constant
@@ -22,62 +22,68 @@ _MAX_DEPTH = 3
 _SHORTLIST = 6
 
 
-def fit_constant(task: Task, **settings: Any) -> Fitted:
+def fit_constant(problem: FitProblem, **settings: Any) -> Candidate:
     """One reserve, or one for each bidder where reserves are personal."""
     asked = Constant.Settings.parse(settings, "model")
-    if not task.mechanism.personal:
-        return fit_shared(task, asked.guard)
+    if not problem.mechanism.personal:
+        return fit_shared(problem, asked.guard)
 
     def fit(rows: Rows) -> Segments:
-        method = "eager" if asked.method == "optimal" and isinstance(task.mechanism, Eager) else asked.method
-        return bidder_reserves(task, rows.prices, method, asked.min_auctions)
+        method = "eager" if asked.method == "optimal" and isinstance(problem.mechanism, Eager) else asked.method
+        return bidder_reserves(problem, rows.prices, method, asked.min_auctions)
 
-    return Fitted("constant", fit(task.train), fit, is_exact=True)
+    return Candidate("constant", fit(problem.train), fit, is_exact=True)
 
 
-def fit_shared(task: Task, guard: float, label: str = "constant") -> Fitted:
+def fit_shared(problem: FitProblem, guard: float, label: str = "constant") -> Candidate:
     def fit(rows: Rows) -> Constant:
-        batch, low = rows.prices, task.settings.min_reserve
-        cap = max(low, min(task.settings.cap, _highest_for_fill(task, batch)))
-        if isinstance(task.mechanism, GSP):
+        batch, low = rows.prices, problem.settings.min_reserve
+        cap = max(low, min(problem.settings.cap, _highest_for_fill(problem, batch)))
+        if isinstance(problem.mechanism, GSP):
             values, auction = batch.ragged()
-            return Constant(task.layout, guarded_reserve(values, guard, batch.weight[auction], low=low, cap=cap))
-        return Constant(task.layout, task.mechanism.best_constant(batch, low, cap))
+            return Constant(problem.layout, guarded_reserve(values, guard, batch.weight[auction], low=low, cap=cap))
+        return Constant(problem.layout, problem.mechanism.best_constant(batch, low, cap))
 
-    return Fitted(label, fit(task.train), fit, is_exact=True)
+    return Candidate(label, fit(problem.train), fit, is_exact=True)
 
 
-def bidder_reserves(task: Task, prices: Batch, method: str, min_auctions: int) -> Segments:
+def bidder_reserves(problem: FitProblem, prices: Batch, method: str, min_auctions: int) -> Segments:
     """Bidders who had the top bid in fewer than `min_auctions` auctions share one reserve, as do unseen ones."""
     from reserve_torch.solvers import personal
 
     bids, _ = prices.ragged()
-    column, codes = str(task.settings.data.bidder), prices.codes[:, 0]
-    wins = torch.bincount(codes[prices.leading(1)[0][:, 0]], evidence(prices), task.layout.labels[column])
+    column, codes = str(problem.settings.data.bidder), prices.codes[:, 0]
+    wins = torch.bincount(codes[prices.leading(1)[0][:, 0]], evidence(prices), problem.layout.labels[column])
     is_own = (wins >= min_auctions) & (torch.arange(len(wins)) > 0)
     number = is_own.cumsum(0) * is_own
     start = np.concatenate([[0], np.cumsum(np.asarray(prices.count))])
     log = personal.BidLog(bids.numpy(), number[codes].numpy(), start, prices.weight.numpy(), int(is_own.sum()) + 1)
     if method == "eager":
-        reserves = personal.eager_reserves(log, pool=0, **task.limits)
+        reserves = personal.eager_reserves(log, pool=0, **problem.limits)
     else:
-        reserves = (personal.monopoly_reserves if method == "monopoly" else personal.lazy_reserves)(log, **task.limits)
-    pooled = reserves[0] if wins[~is_own].sum() >= min_auctions else task.mechanism.best_constant(prices, **task.limits)
-    return Segments.of_levels(task.layout, column, is_own.nonzero()[:, 0], torch.from_numpy(reserves[1:]), pooled)
+        reserves = (personal.monopoly_reserves if method == "monopoly" else personal.lazy_reserves)(
+            log, **problem.limits
+        )
+    pooled = (
+        reserves[0]
+        if wins[~is_own].sum() >= min_auctions
+        else problem.mechanism.best_constant(prices, **problem.limits)
+    )
+    return Segments.of_levels(problem.layout, column, is_own.nonzero()[:, 0], torch.from_numpy(reserves[1:]), pooled)
 
 
-def fit_segments(task: Task, **settings: Any) -> Fitted:
+def fit_segments(problem: FitProblem, **settings: Any) -> Candidate:
     """The columns and the least size of a segment, where not given, are chosen on the validation auctions."""
     asked = Segments.Settings.parse(settings, "model")
-    columns = [*task.layout.labels, *task.layout.numeric]
+    columns = [*problem.layout.labels, *problem.layout.numeric]
     for name in asked.by or ():
         if name not in columns:
             raise InputError(f"model.by names {name!r}, which is not a feature. {suggest(name, columns)}")
-    sample = task.mechanism.as_second_price(task.train.sample.thin(_SEARCH_AUCTIONS))
+    sample = problem.mechanism.as_second_price(problem.train.sample.thin(_SEARCH_AUCTIONS))
     sizes = (asked.min_auctions,) if asked.min_auctions else _SEGMENT_SIZES
 
     def earned(by: tuple[str, ...], size: int) -> float:
-        return task.revenue(Segments.exact(task.layout, sample, **task.limits, by=by, min_auctions=size))
+        return problem.revenue(Segments.exact(problem.layout, sample, **problem.limits, by=by, min_auctions=size))
 
     by = asked.by or ()
     if asked.by is None:
@@ -92,15 +98,15 @@ def fit_segments(task: Task, **settings: Any) -> Fitted:
     size = max(sizes, key=lambda size: earned(by, size))
 
     def fit(rows: Rows) -> Segments:
-        auctions = task.mechanism.as_second_price(rows.sample)
-        return Segments.exact(task.layout, auctions, **task.limits, by=by, min_auctions=size)
+        auctions = problem.mechanism.as_second_price(rows.sample)
+        return Segments.exact(problem.layout, auctions, **problem.limits, by=by, min_auctions=size)
 
-    return Fitted("segments", fit(task.train), fit)
+    return Candidate("segments", fit(problem.train), fit)
 
 
-def _highest_for_fill(task: Task, batch: Batch) -> float:
-    if not task.settings.min_fill_rate:
+def _highest_for_fill(problem: FitProblem, batch: Batch) -> float:
+    if not problem.settings.min_fill_rate:
         return np.inf
     tops = Tail(batch.top.numpy(), batch.weight.numpy())
-    enough = tops.weight(tops.points) >= task.settings.min_fill_rate * float(batch.weight.sum()) * (1 - 1e-12)
+    enough = tops.weight(tops.points) >= problem.settings.min_fill_rate * float(batch.weight.sum()) * (1 - 1e-12)
     return float(tops.points[enough][-1])

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from reserve_torch.data.batch import Batch
 from reserve_torch.data.loader import Rows
-from reserve_torch.fitting.problem import Fitted, Task
+from reserve_torch.fitting.problem import Candidate, FitProblem
 from reserve_torch.losses import Loss
 from reserve_torch.losses.modules import LOSSES
 from reserve_torch.models import Demand, DirectModel, Linear, ReserveModel
@@ -36,10 +36,10 @@ def build_loss(choice: str | dict[str, Any]) -> Loss:
     return kind(**settings)
 
 
-def fit_direct(task: Task, kind: type[DirectModel], **settings: Any) -> Fitted:
+def fit_direct(problem: FitProblem, kind: type[DirectModel], **settings: Any) -> Candidate:
     """A noisy log needs strong weight decay and a clear one weak, so each value given is tried."""
-    is_gradient = name_of(task.settings.solver) == "gradient"
-    solver = GradientSettings.parse(settings_of(task.settings.solver) if is_gradient else {}, "solver")
+    is_gradient = name_of(problem.settings.solver) == "gradient"
+    solver = GradientSettings.parse(settings_of(problem.settings.solver) if is_gradient else {}, "solver")
     decays = kind.Settings.parse(settings, "model").model_dump()["weight_decay"]
     names = (
         {f"{kind.name}, decay {decay:g}": decay for decay in decays}
@@ -48,30 +48,30 @@ def fit_direct(task: Task, kind: type[DirectModel], **settings: Any) -> Fitted:
     )
 
     def untrained(decay: float) -> DirectModel:
-        with task.session.seeded(kind.name):
-            return kind.for_data(task.layout, task.train.sample, **settings | {"weight_decay": decay})
+        with problem.context.seeded(kind.name):
+            return kind.for_data(problem.layout, problem.train.sample, **settings | {"weight_decay": decay})
 
-    def best_of(fits: list[Fitted]) -> Fitted:
-        return max(fits, key=lambda fitted: task.revenue(fitted.model))
+    def best_of(fits: list[Candidate]) -> Candidate:
+        return max(fits, key=lambda candidate: problem.revenue(candidate.model))
 
-    best = best_of([_climb(task, untrained(decay), name, solver) for name, decay in names.items()])
-    if isinstance(best.model, Linear) and _is_stuck(task, best.model):
-        auctions = task.mechanism.as_second_price(task.train.sample.thin(100_000))
+    best = best_of([_climb(problem, untrained(decay), name, solver) for name, decay in names.items()])
+    if isinstance(best.model, Linear) and _is_stuck(problem, best.model):
+        auctions = problem.mechanism.as_second_price(problem.train.sample.thin(100_000))
         direction, fits = _curved_direction(auctions), [best]
         for sign, side in ((1, "one"), (-1, "other")):
             restart = copy.deepcopy(best.model)
             restart.start_along(sign * direction)
-            fits.append(_climb(task, restart, f"{kind.name}, {side} side", solver.replace(warm_start=False)))
+            fits.append(_climb(problem, restart, f"{kind.name}, {side} side", solver.replace(warm_start=False)))
         return best_of(fits)
     return best
 
 
-def _is_stuck(task: Task, model: Linear) -> bool:
+def _is_stuck(problem: FitProblem, model: Linear) -> bool:
     """Where bids rise on both sides of a feature, regression finds no slope, and its flat rule is a local optimum."""
-    if not task.layout.numeric or model.settings.link == "log" or build_loss(task.settings.loss).is_baseline:
+    if not problem.layout.numeric or model.settings.link == "log" or build_loss(problem.settings.loss).is_baseline:
         return False
-    flat = Constant(task.layout, task.mechanism.best_constant(task.validation))
-    return task.revenue(model) <= _NO_BETTER * task.revenue(flat)
+    flat = Constant(problem.layout, problem.mechanism.best_constant(problem.validation))
+    return problem.revenue(model) <= _NO_BETTER * problem.revenue(flat)
 
 
 def _curved_direction(auctions: Batch) -> Tensor:
@@ -82,70 +82,72 @@ def _curved_direction(auctions: Batch) -> Tensor:
     return direction
 
 
-def _climb(task: Task, model: DirectModel, name: str, solver: GradientSettings) -> Fitted:
+def _climb(problem: FitProblem, model: DirectModel, name: str, solver: GradientSettings) -> Candidate:
     """Revenue is flat far from the bids, so first regress on the top bid, then climb the loss, then rescale."""
-    loss, session = build_loss(task.settings.loss), task.session
+    loss, context = build_loss(problem.settings.loss), problem.context
     searches = solver.line_search and not loss.is_baseline
     has_warm_start = solver.warm_start and not loss.is_baseline
 
     def searched_revenue(model: DirectModel) -> float:
-        return task.line_search(model)[1]
+        return problem.line_search(model)[1]
 
     if has_warm_start:
-        stage = Stage(f"{name} warm start", regression_objective(task), searched_revenue, session.trainer.max_epochs)
-        optimise(model, task.train, stage, session)
+        stage = Stage(f"{name} warm start", regression_objective(problem), searched_revenue, context.trainer.max_epochs)
+        optimise(model, problem.train, stage, context)
         # Kept off zero, where no gradient would be left.
-        model.scale *= max(task.line_search(model)[0], 0.3)
+        model.scale *= max(problem.line_search(model)[0], 0.3)
 
     def follow_schedule(epoch: int) -> None:
         loss.progress = epoch / _SCHEDULE_EPOCHS
 
     stage = Stage(
         name,
-        revenue_objective(task, loss),
-        searched_revenue if searches else task.revenue,
-        session.trainer.max_epochs,
-        min_epochs=max(_SCHEDULE_EPOCHS, _epochs_per_pass(task.train)),
+        revenue_objective(problem, loss),
+        searched_revenue if searches else problem.revenue,
+        context.trainer.max_epochs,
+        min_epochs=max(_SCHEDULE_EPOCHS, _epochs_per_pass(problem.train)),
         lr_share=0.3 if has_warm_start else 1.0,
         on_epoch_start=follow_schedule,
     )
-    best_epoch = optimise(model, task.train, stage, session)
+    best_epoch = optimise(model, problem.train, stage, context)
     if searches:
-        model.multiple *= task.safe_multiple(model)
+        model.multiple *= problem.safe_multiple(model)
     stage = replace(stage, on_epoch_start=lambda epoch: follow_schedule(best_epoch))
 
     def refit(rows: Rows) -> ReserveModel:
-        final = continuation(model, stage, best_epoch, task)(rows)
+        final = continuation(model, stage, best_epoch, problem)(rows)
         if searches:
             # The height of the reserves was chosen on held-out auctions, and none are left to justify a rise.
-            before, after = (one.predict(task.validation).mean() for one in (model, final))
+            before, after = (one.predict(problem.validation).mean() for one in (model, final))
             final.multiple *= before / after if after > 0 else 1.0
-            final.multiple *= min(1.0, task.safe_multiple(final))
+            final.multiple *= min(1.0, problem.safe_multiple(final))
         return final
 
-    return Fitted(model.name, model, refit)
+    return Candidate(model.name, model, refit)
 
 
-def fit_demand(task: Task, by_likelihood: bool = False, **settings: Any) -> Fitted:
+def fit_demand(problem: FitProblem, by_likelihood: bool = False, **settings: Any) -> Candidate:
     """Maximum likelihood. It stops on validation revenue or, where hidden bids leave that unknown, on likelihood."""
-    view, session = task.mechanism.as_second_price, task.session
-    with session.seeded("demand"):
-        model = Demand.for_data(task.layout, view(task.train.sample), **task.limits, **settings)
-    objective = weighted_loss(task, view)
-    stage = Stage("demand", objective, task.revenue, session.trainer.max_epochs, _epochs_per_pass(task.train))
+    view, context = problem.mechanism.as_second_price, problem.context
+    with context.seeded("demand"):
+        model = Demand.for_data(problem.layout, view(problem.train.sample), **problem.limits, **settings)
+    objective = weighted_loss(problem, view)
+    stage = Stage("demand", objective, problem.revenue, context.trainer.max_epochs, _epochs_per_pass(problem.train))
     if by_likelihood:
-        stage = replace(stage, score=held_out_fit(task, objective), metric="log-likelihood")
-    best_epoch = optimise(model, task.train, stage, session)
-    return Fitted("demand", model, continuation(model, stage, best_epoch, task))
+        stage = replace(stage, score=held_out_fit(problem, objective), metric="log-likelihood")
+    best_epoch = optimise(model, problem.train, stage, context)
+    return Candidate("demand", model, continuation(model, stage, best_epoch, problem))
 
 
-def continuation(model: ReserveModel, stage: Stage, best_epoch: int, task: Task) -> Callable[[Rows], ReserveModel]:
+def continuation(
+    model: ReserveModel, stage: Stage, best_epoch: int, problem: FitProblem
+) -> Callable[[Rows], ReserveModel]:
     """A few more epochs, on rows that include the validation auctions: in a timed log they are the freshest."""
 
     def refit(rows: Rows) -> ReserveModel:
         final = copy.deepcopy(model)
         epochs = min(stage.epochs, max(2, best_epoch // 3))
-        optimise(final, rows, replace(stage, name=f"{stage.name} refit", score=None, epochs=epochs), task.session)
+        optimise(final, rows, replace(stage, name=f"{stage.name} refit", score=None, epochs=epochs), problem.context)
         return final
 
     return refit

@@ -6,18 +6,18 @@ import polars as pl
 
 from reserve_torch.data.log import Log
 from reserve_torch.data.schema import FLOOR, SECOND, TOP
-from reserve_torch.fitting.choice import make_task, reveal_hidden_bids
+from reserve_torch.fitting.choice import make_problem, reveal_hidden_bids
 from reserve_torch.fitting.prequential import Prequential
 from reserve_torch.live.learner import OnlineLearner
-from reserve_torch.training.context import Session
+from reserve_torch.training.context import RunContext
 from reserve_torch.training.settings import Settings, settings_of
 
 _PAPER_SWITCH = 12_500
 
 
-def prequential_run(train: Log, validation: Log, settings: Settings, session: Session) -> Prequential:
+def prequential_run(train: Log, validation: Log, settings: Settings, context: RunContext) -> Prequential:
     """A new learner, taken through the training auctions."""
-    task, _ = reveal_hidden_bids(make_task(train, validation, settings, session))
+    problem, _ = reveal_hidden_bids(make_problem(train, validation, settings, context))
     solver = settings_of(settings.solver)
     solver["switch_every"] = solver.get("switch_every") or min(_PAPER_SWITCH, max(200, len(train) // 100))
     given = settings.data.model_dump() | settings.bounds.model_dump() | solver
@@ -26,9 +26,9 @@ def prequential_run(train: Log, validation: Log, settings: Settings, session: Se
     if FLOOR in train.slice(0, 1).collect():
 
         def complete(auctions: pl.DataFrame) -> pl.DataFrame:
-            batch = task.train.encode(auctions)
+            batch = problem.train.encode(auctions)
             return auctions.with_columns(pl.Series(TOP, batch.top.numpy()), pl.Series(SECOND, batch.second.numpy()))
 
-    run = Prequential(learner, task.mechanism.best_constant(task.train.prices, **task.limits), complete)
+    run = Prequential(learner, problem.mechanism.best_constant(problem.train.prices, **problem.limits), complete)
     run.score(train)
     return run

@@ -13,7 +13,7 @@ from reserve_torch.data.encoder import Encoder, Layout
 from reserve_torch.data.loader import Rows
 from reserve_torch.mechanisms import Mechanism
 from reserve_torch.models import ReserveModel
-from reserve_torch.training.context import Session
+from reserve_torch.training.context import RunContext
 from reserve_torch.training.settings import Settings
 
 VALIDATION_AUCTIONS = 200_000
@@ -21,7 +21,7 @@ _PLENTY = 1_000
 
 
 @dataclass(frozen=True)
-class Fitted:
+class Candidate:
     label: str
     model: ReserveModel
     refit: Callable[[Rows], ReserveModel] | None = None
@@ -34,13 +34,13 @@ class Fitted:
 
 
 @dataclass(frozen=True)
-class Task:
+class FitProblem:
     settings: Settings
     mechanism: Mechanism
     encoder: Encoder
     train: Rows
     validation: Batch
-    session: Session
+    context: RunContext
 
     @property
     def layout(self) -> Layout:
@@ -52,7 +52,7 @@ class Task:
 
     @cached_property
     def _on_device(self) -> Batch:
-        return self.validation.to(self.session.device)
+        return self.validation.to(self.context.device)
 
     def validation_for(self, model: ReserveModel) -> Batch:
         return self._on_device if model.multiple.is_cuda else self.validation
@@ -96,10 +96,10 @@ class Task:
         error = torch.linalg.vector_norm(weight * (gain - mean)) / weight.sum()
         return float((mean / error).nan_to_num(0.0))
 
-    def refitted(self, fitted: Fitted, rows: Rows) -> ReserveModel:
+    def refitted(self, candidate: Candidate, rows: Rows) -> ReserveModel:
         """The refit has seen the validation auctions, so if it does clearly worse on them, it has gone wrong."""
-        final = fitted.final(rows)
-        if fitted.is_exact:
+        final = candidate.final(rows)
+        if candidate.is_exact:
             return final
-        harm = self.advantage(self.outcome(fitted.model).revenue, self.outcome(final).revenue)
-        return fitted.model if harm > 2 else final
+        harm = self.advantage(self.outcome(candidate.model).revenue, self.outcome(final).revenue)
+        return candidate.model if harm > 2 else final

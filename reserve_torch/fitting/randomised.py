@@ -12,8 +12,8 @@ from torch import Tensor
 from reserve_torch.data.batch import Batch
 from reserve_torch.errors import InputError
 from reserve_torch.evaluation.randomised import RandomisedFloors, arm_counts
-from reserve_torch.fitting.problem import Fitted, Task
-from reserve_torch.fitting.selection import Contest
+from reserve_torch.fitting.problem import Candidate, FitProblem
+from reserve_torch.fitting.selection import ModelSelector
 from reserve_torch.messages import note
 from reserve_torch.models.base import in_chunks
 from reserve_torch.models.distribution import bin_of
@@ -35,49 +35,53 @@ _ARM_AUCTIONS = 10
 _STRATUM_AUCTIONS = 30
 
 
-def fit_from_randomised(task: Task) -> tuple[Fitted, dict[str, float], float]:
+def fit_from_randomised(problem: FitProblem) -> tuple[Candidate, dict[str, float], float]:
     """The chosen model, the validation revenue of each candidate, and the best constant floor."""
-    name, sample = name_of(task.settings.model), task.train.sample
+    name, sample = name_of(problem.settings.model), problem.train.sample
     if name not in ("auto", "demand", "constant"):
         raise InputError(
             f"model={name} needs auction.response. From randomised floors alone, use auto, demand or constant."
         )
-    model = _untrained(task, settings_of(task.settings.model) if name == "demand" else {})
-    objective = weighted_loss(task, lambda batch: batch)
-    stage = Stage("response", objective, held_out_fit(task, objective), task.session.trainer.max_epochs, metric="fit")
-    optimise(model, task.train, stage, task.session)
+    model = _untrained(problem, settings_of(problem.settings.model) if name == "demand" else {})
+    objective = weighted_loss(problem, lambda batch: batch)
+    stage = Stage(
+        "response", objective, held_out_fit(problem, objective), problem.context.trainer.max_epochs, metric="fit"
+    )
+    optimise(model, problem.train, stage, problem.context)
 
-    contest = Contest(replace(task, mechanism=RandomisedFloors.of(model, task.validation)))
-    constant = contest.enter(Fitted("constant", _best_single_arm(model, sample)))
-    chosen = constant if name == "constant" else contest.enter(Fitted("demand", model))
+    selector = ModelSelector(replace(problem, mechanism=RandomisedFloors.of(model, problem.validation)))
+    constant = selector.enter(Candidate("constant", _best_single_arm(model, sample)))
+    chosen = constant if name == "constant" else selector.enter(Candidate("demand", model))
     # The validation estimate is noisy and the network pools all arms, so it stands unless it is clearly worse.
     if (
         name == "auto"
-        and contest.task.advantage(*(contest.task.outcome(one.model).revenue for one in (constant, chosen))) > 1
+        and selector.problem.advantage(*(selector.problem.outcome(one.model).revenue for one in (constant, chosen))) > 1
     ):
         chosen = constant
-    return chosen, contest.revenues, float(constant.model.predict(sample.thin(1000)).median())
+    return chosen, selector.revenues, float(constant.model.predict(sample.thin(1000)).median())
 
 
-def _untrained(task: Task, settings: dict[str, Any]) -> FloorResponse:
-    sample = task.train.sample
+def _untrained(problem: FitProblem, settings: dict[str, Any]) -> FloorResponse:
+    sample = problem.train.sample
     assert sample.floor is not None
     edges, floors = _arms(sample.floor)
     if len(floors) < 2:
-        raise InputError(f"The floors in {task.settings.data.floor!r} never vary, {NO_EVIDENCE}")
+        raise InputError(f"The floors in {problem.settings.data.floor!r} never vary, {NO_EVIDENCE}")
     if not sample.top.any():
         raise InputError("No auction in the training rows was sold, so there is nothing to learn from.")
-    if not ((floors >= task.settings.min_reserve) & (floors <= task.settings.cap)).any():
+    if not ((floors >= problem.settings.min_reserve) & (floors <= problem.settings.cap)).any():
         raise InputError("No logged floor lies between min_reserve and max_reserve, so none there can be judged.")
-    strata = _strata(task, sample, bin_of(edges, sample.floor), len(floors))
+    strata = _strata(problem, sample, bin_of(edges, sample.floor), len(floors))
     settings = {key: value for key, value in settings.items() if key not in ("price_points", "second_bids")}
-    with task.session.seeded("response"):
-        model = FloorResponse.for_arms(task.layout, sample, edges, floors, **task.limits, **settings, strata=strata)
+    with problem.context.seeded("response"):
+        model = FloorResponse.for_arms(
+            problem.layout, sample, edges, floors, **problem.limits, **settings, strata=strata
+        )
     levels = model.strata.grow(sample.numeric, sample.codes, evidence(sample), _STRATUM_AUCTIONS)
     model.tried = torch.ones(sum(level[2] for level in levels), len(floors), dtype=torch.bool)
     counts = arm_counts(model, replace(sample, weight=evidence(sample)))
     model.tried = (counts >= _ARM_AUCTIONS) & (counts >= 0.005 * counts.sum(1, keepdim=True))
-    _refuse_unless_random(task, model, counts)
+    _refuse_unless_random(problem, model, counts)
     if strata:
         note(f"The logged floors depend on {', '.join(strata)}, so floors are compared within those segments.")
     return model
@@ -95,12 +99,12 @@ def _arms(floor: Tensor) -> tuple[Tensor, Tensor]:
     return edges, (torch.bincount(arm, floor) / torch.bincount(arm)).maximum(edges)
 
 
-def _strata(task: Task, sample: Batch, arm: Tensor, arms: int) -> tuple[str, ...]:
+def _strata(problem: FitProblem, sample: Batch, arm: Tensor, arms: int) -> tuple[str, ...]:
     """The columns that predict the logged arm, added greedily while held-out likelihood improves."""
     half = torch.arange(len(sample)) % 2 == 0
 
     def likelihood(columns: tuple[str, ...]) -> float:
-        tree = SegmentTree(task.layout, columns)
+        tree = SegmentTree(problem.layout, columns)
         count = sum(level[2] for level in tree.grow(sample.numeric, sample.codes, evidence(sample), _STRATUM_AUCTIONS))
         cell = in_chunks(tree, sample.numeric, sample.codes) * arms + arm
         counts = torch.bincount(cell[half], minlength=count * arms).view(count, arms) + 2 * (
@@ -109,7 +113,7 @@ def _strata(task: Task, sample: Batch, arm: Tensor, arms: int) -> tuple[str, ...
         return float((counts / counts.sum(1, keepdim=True)).flatten()[cell[~half]].log().mean())
 
     chosen: tuple[str, ...] = ()
-    columns = [*task.layout.labels, *task.layout.numeric]
+    columns = [*problem.layout.labels, *problem.layout.numeric]
     while len(chosen) < min(4, len(columns)):
         scores = {name: likelihood((*chosen, name)) for name in columns if name not in chosen}
         if max(scores.values()) < likelihood(chosen) + 0.005:
@@ -118,12 +122,12 @@ def _strata(task: Task, sample: Batch, arm: Tensor, arms: int) -> tuple[str, ...
     return chosen
 
 
-def _refuse_unless_random(task: Task, model: FloorResponse, counts: Tensor) -> None:
-    sample, column = task.train.sample, task.settings.data.floor
+def _refuse_unless_random(problem: FitProblem, model: FloorResponse, counts: Tensor) -> None:
+    sample, column = problem.train.sample, problem.settings.data.floor
     if counts.sum(1)[model.tried.sum(1) >= 2].sum() < 0.5 * counts.sum():
         within = f" among auctions with the same {', '.join(model.settings.strata)}" if model.settings.strata else ""
         raise InputError(f"The floors in {column!r} do not vary enough{within}, {NO_EVIDENCE}")
-    if task.settings.data.time is not None:
+    if problem.settings.data.time is not None:
         assert sample.floor is not None
         stratum = in_chunks(model.strata, sample.numeric, sample.codes)
         arm = model.arm(sample.floor)[stratum.argsort(stable=True)]

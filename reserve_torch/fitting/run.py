@@ -14,7 +14,7 @@ from reserve_torch.errors import InputError, suggest
 from reserve_torch.evaluation.assessment import Assessment, assess
 from reserve_torch.evaluation.report import sections
 from reserve_torch.findings import Findings
-from reserve_torch.fitting.choice import Choice, check_settings, choose_model, make_task
+from reserve_torch.fitting.choice import SelectionResult, check_settings, choose_model, make_problem
 from reserve_torch.fitting.exact import bidder_reserves
 from reserve_torch.fitting.online import prequential_run
 from reserve_torch.mechanisms import build_mechanism
@@ -23,8 +23,8 @@ from reserve_torch.messages import log as logger
 from reserve_torch.models import CurveModel
 from reserve_torch.models.constant import Constant
 from reserve_torch.policy import Policy
-from reserve_torch.training.context import Session
-from reserve_torch.training.loop import join_team
+from reserve_torch.training.context import RunContext
+from reserve_torch.training.loop import join_processes
 from reserve_torch.training.settings import Settings, name_of
 
 # Beyond this, the validation auctions add too little to be worth a second fit.
@@ -35,12 +35,12 @@ _REFIT_AUCTIONS = 1_000_000
 class Run:
     policy: Policy
     assessment: Assessment
-    session: Session
+    context: RunContext
 
     def findings(self) -> Findings:
         """Everything for the report, pictures included."""
         findings = self.assessment.findings()
-        findings.sections += sections.training(self.policy.metrics, self.session.history)
+        findings.sections += sections.training(self.policy.metrics, self.context.history)
         return findings
 
 
@@ -63,9 +63,9 @@ def fit(frame: Frame | str | Path, **keys: Any) -> Policy:
         data["path"], frame = str(frame), None
     settings = Settings.parse(keys | {"data": DataSpec.parse(data)})
     check_settings(settings)
-    join_team(settings.trainer, may_launch=False)
+    join_processes(settings.trainer, may_launch=False)
     with collect_notes():
-        return train(read_for(settings, frame), settings, Session(settings.trainer, settings.seed)).policy
+        return train(read_for(settings, frame), settings, RunContext(settings.trainer, settings.seed)).policy
 
 
 def read_for(settings: Settings, frame: Frame | None = None, scratch: Path | None = None) -> Log:
@@ -85,7 +85,7 @@ def read_for(settings: Settings, frame: Frame | None = None, scratch: Path | Non
     return log
 
 
-def train(log: Log, settings: Settings, session: Session) -> Run:
+def train(log: Log, settings: Settings, context: RunContext) -> Run:
     """The test auctions are cut off first, and nothing but the final scoring sees them."""
     known, test = log.split(settings.data.test)
     training, validation = known.split(settings.data.validation)
@@ -93,15 +93,15 @@ def train(log: Log, settings: Settings, session: Session) -> Run:
     held_out = f", and {len(test):,} ({order}) to test on" if len(test) else ""
     logger.info(f"{len(log):,} auctions: {len(training):,} to train on, {len(validation):,} to choose on{held_out}.")
     if name_of(settings.solver) == "online":
-        run = prequential_run(training, validation, settings, session)
+        run = prequential_run(training, validation, settings, context)
         assessment = run.assess(validation)
         revenues = {"online": assessment.metrics["revenue"]}
         assessment = run.assess(test) if len(test) else assessment
         policy, label = replace(run.learner.policy, constant=run.constant), "online"
     else:
-        choice = choose_model(make_task(training, validation, settings, session))
+        choice = choose_model(make_problem(training, validation, settings, context))
         policy, assessment = _finish(choice, known, test if len(test) else validation, is_test=bool(len(test)))
-        revenues, label = choice.revenues, choice.fitted.label
+        revenues, label = choice.revenues, choice.candidate.label
     assessment.metrics |= {
         "split": "test" if len(test) else "validation",
         "model": label,
@@ -110,33 +110,35 @@ def train(log: Log, settings: Settings, session: Session) -> Run:
         "min_fill_rate": settings.min_fill_rate,
     }
     policy.metrics = assessment.metrics
-    return Run(policy, assessment, session)
+    return Run(policy, assessment, context)
 
 
-def _finish(choice: Choice, known: Log, scored: Log, is_test: bool) -> tuple[Policy, Assessment]:
-    task, settings = choice.task, choice.task.settings
-    everything = Rows(known, task.train.encode)
-    learnt = everything if is_test else task.train
+def _finish(choice: SelectionResult, known: Log, scored: Log, is_test: bool) -> tuple[Policy, Assessment]:
+    problem, settings = choice.problem, choice.problem.settings
+    everything = Rows(known, problem.train.encode)
+    learnt = everything if is_test else problem.train
     constant = (
-        task.mechanism.best_constant(learnt.prices, **task.limits) if choice.constant is None else choice.constant
+        problem.mechanism.best_constant(learnt.prices, **problem.limits) if choice.constant is None else choice.constant
     )
 
     def policy_of(model: Any) -> Policy:
-        return Policy(copy.deepcopy(model), task.encoder, settings.data, task.mechanism, settings.bounds, constant)
+        return Policy(
+            copy.deepcopy(model), problem.encoder, settings.data, problem.mechanism, settings.bounds, constant
+        )
 
-    is_worthwhile = len(known) <= _REFIT_AUCTIONS or choice.fitted.is_exact
-    refits = settings.trainer.refit and choice.fitted.refit is not None and is_worthwhile
-    policy = policy_of(task.refitted(choice.fitted, everything) if refits else choice.fitted.model)
+    is_worthwhile = len(known) <= _REFIT_AUCTIONS or choice.candidate.is_exact
+    refits = settings.trainer.refit and choice.candidate.refit is not None and is_worthwhile
+    policy = policy_of(problem.refitted(choice.candidate, everything) if refits else choice.candidate.model)
     # Validation figures must come from the model as it was before it learnt from those auctions.
-    assessment = assess(policy if is_test else policy_of(choice.fitted.model), scored)
-    if assessment.metrics.get("below_logged_floor") and task.validation.floor is None:
-        completed = task.train.encode(assessment.replay.auctions)
-        revenue = task.mechanism.settle(assessment.replay.reserve, completed).revenue
+    assessment = assess(policy if is_test else policy_of(choice.candidate.model), scored)
+    if assessment.metrics.get("below_logged_floor") and problem.validation.floor is None:
+        completed = problem.train.encode(assessment.replay.auctions)
+        revenue = problem.mechanism.settle(assessment.replay.reserve, completed).revenue
         assessment.metrics["revenue_estimate"] = completed.weighted_mean(revenue)
     if "demand" in choice.rivals and not isinstance(policy.model, CurveModel):
         assessment.curves = policy_of(choice.rivals["demand"].model)
-    if task.mechanism.personal:
+    if problem.mechanism.personal:
         least = Constant.Settings().min_auctions
         for method, label in (("lazy", "lazy-optimal"), ("monopoly", "monopoly")):
-            assessment.rivals[label] = policy_of(bidder_reserves(task, learnt.prices, method, least))
+            assessment.rivals[label] = policy_of(bidder_reserves(problem, learnt.prices, method, least))
     return policy, assessment

@@ -12,7 +12,7 @@ from reserve_torch.data.loader import Rows
 from reserve_torch.evaluation.report.wording import amount
 from reserve_torch.fitting.exact import fit_constant, fit_segments, fit_shared
 from reserve_torch.fitting.gradient import fit_demand, fit_direct
-from reserve_torch.fitting.problem import Fitted, Task
+from reserve_torch.fitting.problem import Candidate, FitProblem
 from reserve_torch.messages import log, warn
 from reserve_torch.models import Demand, DirectModel, ReserveModel
 from reserve_torch.models.base import MODELS
@@ -21,7 +21,7 @@ from reserve_torch.models.constant import Constant
 from reserve_torch.options import Options, choose
 from reserve_torch.training.settings import Choice
 
-_RECIPES: dict[str, Callable[..., Fitted]] = {
+_RECIPES: dict[str, Callable[..., Candidate]] = {
     "constant": fit_constant,
     "segments": fit_segments,
     "demand": fit_demand,
@@ -45,56 +45,56 @@ def model_choices() -> dict[str, type[Options]]:
     return {"auto": AutoSettings} | {name: MODELS[name].Settings for name in (*_RECIPES, *direct)}
 
 
-class Contest:
-    """Fits models for one task, and keeps the validation revenue of each."""
+class ModelSelector:
+    """Fits models for one problem, and keeps the validation revenue of each."""
 
-    def __init__(self, task: Task, ready: dict[str, Fitted] | None = None) -> None:
-        self.task, self.ready = task, ready or {}
-        self.entered: dict[str, Fitted] = {}
+    def __init__(self, problem: FitProblem, ready: dict[str, Candidate] | None = None) -> None:
+        self.problem, self.ready = problem, ready or {}
+        self.entered: dict[str, Candidate] = {}
         self.revenues: dict[str, float] = {}
 
-    def fit(self, choice: Choice) -> Fitted:
+    def fit(self, choice: Choice) -> Candidate:
         _, settings = choose("model", choice, model_choices())
         name = choice if isinstance(choice, str) else choice["name"]
         if name == "auto":
             return self._auto(AutoSettings.parse(settings, "model"))
         return self.enter(self._fit_one(name, settings))
 
-    def enter(self, fitted: Fitted) -> Fitted:
+    def enter(self, candidate: Candidate) -> Candidate:
         """Hold a model to the fill target, and score it."""
-        if self.task.settings.min_fill_rate:
-            fitted = meet_fill_target(self.task, fitted)
-        self.entered[fitted.label], self.revenues[fitted.label] = fitted, self.task.revenue(fitted.model)
-        log.info(f"  {fitted.label}: validation revenue {amount(self.revenues[fitted.label])}")
-        return fitted
+        if self.problem.settings.min_fill_rate:
+            candidate = meet_fill_target(self.problem, candidate)
+        self.entered[candidate.label], self.revenues[candidate.label] = candidate, self.problem.revenue(candidate.model)
+        log.info(f"  {candidate.label}: validation revenue {amount(self.revenues[candidate.label])}")
+        return candidate
 
-    def _fit_one(self, name: str, settings: dict[str, object]) -> Fitted:
+    def _fit_one(self, name: str, settings: dict[str, object]) -> Candidate:
         if name in self.ready:
             return self.ready[name]
         if name in _RECIPES:
-            return _RECIPES[name](self.task, **settings)
-        return fit_direct(self.task, cast(type[DirectModel], MODELS[name]), **settings)
+            return _RECIPES[name](self.problem, **settings)
+        return fit_direct(self.problem, cast(type[DirectModel], MODELS[name]), **settings)
 
-    def _auto(self, settings: AutoSettings) -> Fitted:
-        task = self.task
-        nothing = self.enter(Fitted("no reserve", Constant(task.layout)))
-        label = "shared constant" if task.mechanism.personal else "constant"
-        constant = self.enter(fit_shared(task, Constant.Settings().guard, label))
-        has_features = bool(task.layout.numeric or task.layout.labels)
-        names = ["constant"] * task.mechanism.personal + list(settings.candidates) * has_features
+    def _auto(self, settings: AutoSettings) -> Candidate:
+        problem = self.problem
+        nothing = self.enter(Candidate("no reserve", Constant(problem.layout)))
+        label = "shared constant" if problem.mechanism.personal else "constant"
+        constant = self.enter(fit_shared(problem, Constant.Settings().guard, label))
+        has_features = bool(problem.layout.numeric or problem.layout.labels)
+        names = ["constant"] * problem.mechanism.personal + list(settings.candidates) * has_features
         fitted, models = {}, []
         for name in names:
             fitted[name] = self._fit_one(name, {})
             models.append(self.enter(fitted[name]))
         if "demand" in fitted and "segments" in fitted:
-            fitted["demand"] = _with_segments(task, fitted["demand"], fitted["segments"])
+            fitted["demand"] = _with_segments(problem, fitted["demand"], fitted["segments"])
             models.append(self.enter(fitted["demand"]))
         if "demand" in fitted and "mlp" in fitted:
             models.append(self.enter(_averaged(fitted["demand"], fitted["mlp"])))
 
         # A step up in complexity must be more than luck, and the step from no reserve most of all.
-        def beats(one: Fitted, other: Fitted, errors: float) -> bool:
-            return task.advantage(task.outcome(one.model).revenue, task.outcome(other.model).revenue) > errors
+        def beats(one: Candidate, other: Candidate, errors: float) -> bool:
+            return problem.advantage(problem.outcome(one.model).revenue, problem.outcome(other.model).revenue) > errors
 
         best = max(models, key=lambda one: self.revenues[one.label], default=constant)
         if beats(best, nothing, settings.evidence) and beats(best, constant, settings.evidence / 2):
@@ -104,43 +104,43 @@ class Contest:
         return best if beats(best, nothing, settings.evidence) else nothing
 
 
-def meet_fill_target(task: Task, fitted: Fitted) -> Fitted:
+def meet_fill_target(problem: FitProblem, candidate: Candidate) -> Candidate:
     """Relax a model just enough to fill `min_fill_rate` on the validation auctions, by one standard error."""
-    target, batch = task.settings.min_fill_rate or 0.0, task.validation
+    target, batch = problem.settings.min_fill_rate or 0.0, problem.validation
     aim = target + math.sqrt(target * (1 - target) / len(batch))
 
     def relaxed(degree: float) -> ReserveModel:
-        model = copy.deepcopy(fitted.model)
+        model = copy.deepcopy(candidate.model)
         model.relax(degree)
         return model
 
     def fill(model: ReserveModel) -> float:
-        return batch.weighted_mean(task.outcome(model).sold)
+        return batch.weighted_mean(problem.outcome(model).sold)
 
-    if (most := fill(Constant(task.layout))) < target:
+    if (most := fill(Constant(problem.layout))) < target:
         warn(f"min_fill_rate={target:g} is out of reach: even the lowest allowed reserve fills {most:.1%}.")
     aim, low, high = min(aim, most), 0.0, 1.0
-    if fill(fitted.model) >= aim:
-        return replace(fitted, refit=None)
+    if fill(candidate.model) >= aim:
+        return replace(candidate, refit=None)
     for _ in range(12):
         middle = (low + high) / 2
         low, high = (low, middle) if fill(relaxed(middle)) >= aim else (middle, high)
     # A refit would move the fill rate, with no held-out auctions left to measure it on.
-    return Fitted(fitted.label, relaxed(high))
+    return Candidate(candidate.label, relaxed(high))
 
 
-def _with_segments(task: Task, demand: Fitted, segments: Fitted) -> Fitted:
+def _with_segments(problem: FitProblem, demand: Candidate, segments: Candidate) -> Candidate:
     def blend(network: ReserveModel, rows: Rows, prior: float) -> SegmentDemand:
-        auctions = task.mechanism.as_second_price(rows.sample)
+        auctions = problem.mechanism.as_second_price(rows.sample)
         return SegmentDemand.around(cast(Demand, network), auctions, segments.model.settings.by, prior)
 
-    best = max((blend(demand.model, task.train, prior) for prior in _PRIORS), key=task.revenue)
-    return Fitted(best.name, best, lambda rows: blend(demand.final(rows), rows, best.settings.prior))
+    best = max((blend(demand.model, problem.train, prior) for prior in _PRIORS), key=problem.revenue)
+    return Candidate(best.name, best, lambda rows: blend(demand.final(rows), rows, best.settings.prior))
 
 
-def _averaged(*parts: Fitted) -> Fitted:
+def _averaged(*parts: Candidate) -> Candidate:
     label = f"mean of {' and '.join(part.label for part in parts)}"
-    return Fitted(
+    return Candidate(
         label,
         Average.of(*(part.model for part in parts)),
         lambda rows: Average.of(*(part.final(rows) for part in parts)),

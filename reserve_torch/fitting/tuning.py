@@ -16,15 +16,15 @@ from pydantic import PositiveInt, model_validator
 from reserve_torch.data.log import Log
 from reserve_torch.errors import InputError
 from reserve_torch.findings import Epoch
-from reserve_torch.fitting.choice import check_settings, choose_model, make_task
+from reserve_torch.fitting.choice import check_settings, choose_model, make_problem
 from reserve_torch.fitting.online import prequential_run
-from reserve_torch.fitting.problem import Task
+from reserve_torch.fitting.problem import FitProblem
 from reserve_torch.messages import log as logger
 from reserve_torch.messages import note, track, warn
 from reserve_torch.models import DirectModel
 from reserve_torch.models.base import MODELS
 from reserve_torch.options import Options
-from reserve_torch.training.context import Session
+from reserve_torch.training.context import RunContext
 from reserve_torch.training.settings import Settings, name_of, settings_of
 
 FORMAT_VERSION = 1
@@ -143,14 +143,14 @@ class _Scorer:
             if folds > 1
             else [known.split(given.data.validation)]
         )
-        self.tasks: list[Task] = (
-            [] if self.is_online else [make_task(*fold, given, Session(given.trainer)) for fold in self.folds]
+        self.problems: list[FitProblem] = (
+            [] if self.is_online else [make_problem(*fold, given, RunContext(given.trainer)) for fold in self.folds]
         )
 
     def revenue(self, settings: Settings, trial: optuna.Trial) -> float:
         check_settings(settings)
         if self.is_online:
-            run = prequential_run(*self.folds[0], settings, Session(settings.trainer, settings.seed))
+            run = prequential_run(*self.folds[0], settings, RunContext(settings.trainer, settings.seed))
             return float(run.score(self.folds[0][1]).metrics["revenue"])
 
         steps = itertools.count()
@@ -164,9 +164,9 @@ class _Scorer:
                     raise optuna.TrialPruned
 
         revenues = []
-        for number, task in enumerate(self.tasks):
-            session = Session(settings.trainer, settings.seed, on_epoch=prune if number == 0 else lambda epoch: None)
-            revenues.append(choose_model(replace(task, settings=settings, session=session)).revenue)
+        for number, problem in enumerate(self.problems):
+            context = RunContext(settings.trainer, settings.seed, on_epoch=prune if number == 0 else lambda epoch: None)
+            revenues.append(choose_model(replace(problem, settings=settings, context=context)).revenue)
         return sum(revenues) / len(revenues)
 
 

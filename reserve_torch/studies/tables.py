@@ -10,8 +10,8 @@ from reserve_torch.auctions import second_price_revenue, vcg_revenue
 from reserve_torch.data.log import Log
 from reserve_torch.errors import InputError
 from reserve_torch.findings import Findings, Table, Verdict
-from reserve_torch.fitting.choice import make_task
-from reserve_torch.fitting.dc import linear_problem, with_coefficients
+from reserve_torch.fitting.choice import make_problem
+from reserve_torch.fitting.dc import linear_program, with_coefficients
 from reserve_torch.fitting.run import read_for, train
 from reserve_torch.messages import log as logger
 from reserve_torch.messages import track
@@ -20,7 +20,7 @@ from reserve_torch.options import Options
 from reserve_torch.simulation import GaussianMarket, SearchMarket
 from reserve_torch.solvers import guarded_reserve, myerson_reserve
 from reserve_torch.solvers.sampling import SamplingPlan
-from reserve_torch.training.context import Session
+from reserve_torch.training.context import RunContext
 from reserve_torch.training.settings import Settings
 
 Method = Literal["ridge", "convex", "dc", "linear", "kernel", "mlp"]
@@ -72,23 +72,23 @@ class MohriTable(Options):
         model, solver = {"no features": ("constant", "gradient"), "dc": ("linear", "dc")}.get(
             method, (method, "gradient")
         )
-        run = train(log, settings.replace(model=model, solver=solver), Session(settings.trainer, settings.seed))
+        run = train(log, settings.replace(model=model, solver=solver), RunContext(settings.trainer, settings.seed))
         return float(run.policy.metrics["lift_over_constant"])
 
 
 def _baseline_gain(method: str, log: Log, settings: Settings) -> float:
     """The paper's baselines, solved exactly, with their one setting chosen on validation data."""
     known, test = log.split(settings.data.test)
-    task = make_task(*known.split(settings.data.validation), settings, Session(settings.trainer))
-    untrained = Linear.for_data(task.layout, task.train.sample)
-    problem = linear_problem(task, untrained, task.train)
+    problem = make_problem(*known.split(settings.data.validation), settings, RunContext(settings.trainer))
+    untrained = Linear.for_data(problem.layout, problem.train.sample)
+    program = linear_program(problem, untrained, problem.train)
     if method == "ridge":
-        solutions = [problem.ridge(penalty) for penalty in (1e-3, 0.03, 1.0)]
+        solutions = [program.ridge(penalty) for penalty in (1e-3, 0.03, 1.0)]
     else:
-        solutions = [problem.convex_surrogate(alpha, 10.0) for alpha in (0.1, 0.5, 1.0)]
-    model = max((with_coefficients(untrained, w) for w in solutions), key=task.revenue)
-    batch = task.train.encode(test.collect())
-    constant = batch.top.new_tensor(task.mechanism.best_constant(task.train.encode(known.collect())))
+        solutions = [program.convex_surrogate(alpha, 10.0) for alpha in (0.1, 0.5, 1.0)]
+    model = max((with_coefficients(untrained, w) for w in solutions), key=problem.revenue)
+    batch = problem.train.encode(test.collect())
+    constant = batch.top.new_tensor(problem.mechanism.best_constant(problem.train.encode(known.collect())))
     earned, baseline = (
         second_price_revenue(reserve, batch.top, batch.second).sum() for reserve in (model.predict(batch), constant)
     )

@@ -15,7 +15,7 @@ from reserve_torch.training.settings import TrainerSettings
 
 
 @dataclass
-class Session:
+class RunContext:
     trainer: TrainerSettings = field(default_factory=TrainerSettings)
     seed: int = 0
     checkpoints: Path | None = None

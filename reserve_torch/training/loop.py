@@ -21,26 +21,26 @@ from reserve_torch.data.loader import Batches, Rows
 from reserve_torch.errors import InputError, suggest
 from reserve_torch.messages import progress
 from reserve_torch.models import ReserveModel
-from reserve_torch.training.context import Session
-from reserve_torch.training.module import Fitting, Stage
+from reserve_torch.training.context import RunContext
+from reserve_torch.training.module import ReserveModule, Stage
 from reserve_torch.training.settings import TrainerSettings
 
 
-def optimise(model: ReserveModel, rows: Rows, stage: Stage, session: Session) -> int:
+def optimise(model: ReserveModel, rows: Rows, stage: Stage, context: RunContext) -> int:
     """Train `model` in place, and return the epoch whose weights it is left with."""
-    size = session.trainer.batch_size or batch_size(len(rows))
-    batches = Batches(rows, size, session.seed_for(stage.name), session.device)
-    fitting = Fitting(model.to(session.device), stage, session, batches)
-    fitting.start()
-    if not fitting.progress.finished:
+    size = context.trainer.batch_size or batch_size(len(rows))
+    batches = Batches(rows, size, context.seed_for(stage.name), context.device)
+    module = ReserveModule(model.to(context.device), stage, context, batches)
+    module.start()
+    if not module.progress.finished:
         with (
             quiet_lightning(),
-            session.seeded(stage.name),
-            progress(f"Training {stage.name}", None) as fitting.advance,
+            context.seeded(stage.name),
+            progress(f"Training {stage.name}", None) as module.advance,
         ):
-            _fit(_trainer(session, stage.epochs), fitting)
-    fitting.finish()
-    return fitting.progress.best_epoch
+            _fit(_trainer(context, stage.epochs), module)
+    module.finish()
+    return module.progress.best_epoch
 
 
 def batch_size(auctions: int) -> int:
@@ -48,13 +48,13 @@ def batch_size(auctions: int) -> int:
     return min(4096, max(32, 2 ** round(math.log2(auctions / 60))))
 
 
-def join_team(settings: TrainerSettings, may_launch: bool = True) -> None:
+def join_processes(settings: TrainerSettings, may_launch: bool = True) -> None:
     """Start the other processes of a distributed run, or join those that torchrun or SLURM started."""
     known = inspect.signature(Trainer.__init__).parameters
     for key in settings.model_extra or ():
         if key not in known:
             raise InputError(f"Unknown key trainer.{key}. {suggest(key, [*TrainerSettings.model_fields, *known])}")
-    kind = Session(settings).device.type
+    kind = RunContext(settings).device.type
     if settings.processes > _distributed.size():
         if not may_launch and not {"LOCAL_RANK", "SLURM_LOCALID"} & os.environ.keys():
             raise InputError("Several devices need one process each: use torchrun, or `reserve-torch train`.")
@@ -64,10 +64,10 @@ def join_team(settings: TrainerSettings, may_launch: bool = True) -> None:
             Fabric(accelerator=kind, devices=settings.devices, num_nodes=settings.num_nodes, strategy="ddp").launch()
 
 
-def _trainer(session: Session, epochs: int) -> Trainer:
-    settings = session.trainer
+def _trainer(context: RunContext, epochs: int) -> Trainer:
+    settings = context.trainer
     arguments: dict[str, Any] = {
-        "accelerator": session.device.type,
+        "accelerator": context.device.type,
         "devices": settings.devices,
         "num_nodes": settings.num_nodes,
         "strategy": DDPStrategy(broadcast_buffers=False) if _distributed.size() > 1 else "auto",
@@ -88,11 +88,11 @@ def _trainer(session: Session, epochs: int) -> Trainer:
         raise InputError(f"Lightning refuses the trainer settings: {error}") from None
 
 
-def _fit(trainer: Trainer, fitting: Fitting) -> None:
+def _fit(trainer: Trainer, module: ReserveModule) -> None:
     """Lightning turns Ctrl-C into a plain exit, and SIGTERM into a successful one. Callers need to tell."""
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:
-        trainer.fit(fitting)
+        trainer.fit(module)
     except SystemExit:
         if trainer.received_sigterm:
             raise SystemExit(128 + signal.SIGTERM) from None

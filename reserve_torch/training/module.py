@@ -21,7 +21,7 @@ from reserve_torch.findings import Epoch
 from reserve_torch.messages import note, warn
 from reserve_torch.models import ReserveModel
 from reserve_torch.training.checkpoint import load_checkpoint, save_checkpoint
-from reserve_torch.training.context import Session
+from reserve_torch.training.context import RunContext
 
 _STEPS_PER_AVERAGE, _STEPS_PER_CALL = 4, 16
 _FULL_DECAY_AUCTIONS = 30_000
@@ -57,18 +57,18 @@ class Progress:
     divergence: str | None = None
 
 
-class Fitting(LightningModule):
+class ReserveModule(LightningModule):
     """Scores a moving average of the weights, which is steadier than the weights and usually better."""
 
-    def __init__(self, model: ReserveModel, stage: Stage, session: Session, batches: Batches) -> None:
+    def __init__(self, model: ReserveModel, stage: Stage, context: RunContext, batches: Batches) -> None:
         super().__init__()
-        self.model, self.stage, self.session = model.train().requires_grad_(True), stage, session
+        self.model, self.stage, self.context = model.train().requires_grad_(True), stage, context
         self.average = copy.deepcopy(model).eval().requires_grad_(False)
         self.best = _weights(model)
         self.progress = Progress()
         # Lightning's hooks cost as much as a small step, so it steps the optimiser only where it has work to
         # do there: reducing gradients across processes, or applying the user's own Trainer settings.
-        self.automatic_optimization = _distributed.size() > 1 or bool(session.trainer.model_extra)
+        self.automatic_optimization = _distributed.size() > 1 or bool(context.trainer.model_extra)
         self._batches = batches
         batches.epoch = lambda: self.progress.epochs
         self.advance: Callable[[float], None] = lambda steps: None
@@ -76,7 +76,7 @@ class Fitting(LightningModule):
         self._blend = get_ema_multi_avg_fn(max(0.0, 1 - 2 * _STEPS_PER_AVERAGE / len(batches)))
         # A larger log needs less shrinking. Under Adam, this factor keeps the penalty at about one over its size.
         self._decay = model.settings.weight_decay * min(1.0, math.sqrt(_FULL_DECAY_AUCTIONS / len(batches.rows)))
-        self._objective = torch.compile(stage.objective) if session.trainer.compile else stage.objective
+        self._objective = torch.compile(stage.objective) if context.trainer.compile else stage.objective
         self._losses: list[Tensor] = []
         self._history: list[Epoch] = []
         self._moments: dict[str, Tensor] = {}
@@ -120,7 +120,7 @@ class Fitting(LightningModule):
         return batches
 
     def on_train_epoch_start(self) -> None:
-        torch.manual_seed(self.session.seed_for(f"{self.stage.name} {self.progress.epochs} {_distributed.rank()}"))
+        torch.manual_seed(self.context.seed_for(f"{self.stage.name} {self.progress.epochs} {_distributed.rank()}"))
         self.stage.on_epoch_start(self.progress.epochs)
 
     def training_step(self, batches: list[Batch], index: int) -> Tensor | None:
@@ -154,10 +154,10 @@ class Fitting(LightningModule):
                 progress.best_epoch, self.best = progress.epochs, _weights(self.average)
                 progress.best_score = progress.best_score if score is None else score
             self._record(Epoch(stage.name, progress.epochs, loss, score, stage.metric))
-        is_stale = progress.epochs >= max(stage.min_epochs, progress.gain_epoch + self.session.trainer.patience)
+        is_stale = progress.epochs >= max(stage.min_epochs, progress.gain_epoch + self.context.trainer.patience)
         progress.finished = is_stale or progress.epochs >= stage.epochs or progress.divergence is not None
         self.trainer.should_stop = progress.finished
-        if progress.finished or time.monotonic() - self._saved_at >= self.session.trainer.checkpoint_seconds:
+        if progress.finished or time.monotonic() - self._saved_at >= self.context.trainer.checkpoint_seconds:
             self._save()
 
     def finish(self) -> None:
@@ -172,12 +172,12 @@ class Fitting(LightningModule):
 
     @property
     def _path(self) -> Path | None:
-        folder = self.session.checkpoints
+        folder = self.context.checkpoints
         return folder and folder / f"{self.stage.name}.safetensors"
 
     def _record(self, epoch: Epoch) -> None:
         self._history.append(epoch)
-        self.session.record(epoch)
+        self.context.record(epoch)
 
     def _save(self) -> None:
         if self._path and _distributed.is_leader():

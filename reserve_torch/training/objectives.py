@@ -1,4 +1,4 @@
-"""What the optimiser minimises: each function makes the mean loss of a model on a batch, for one task."""
+"""What the optimiser minimises: each function makes the mean loss of a model on a batch, for one problem."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,15 +6,15 @@ from typing import Any
 from torch import Tensor
 
 from reserve_torch.data.batch import Batch
-from reserve_torch.fitting.problem import Task
+from reserve_torch.fitting.problem import FitProblem
 from reserve_torch.losses import Loss
 from reserve_torch.models import DirectModel, ReserveModel
 from reserve_torch.models.base import positive_quantiles
 
 
-def weighted_loss(task: Task, view: Callable[[Batch], Batch]) -> Callable[[Any, Batch], Tensor]:
+def weighted_loss(problem: FitProblem, view: Callable[[Batch], Batch]) -> Callable[[Any, Batch], Tensor]:
     """The weighted mean of a model's own `loss`, on a view of each batch."""
-    unit = float(view(task.train.sample).weight.mean())
+    unit = float(view(problem.train.sample).weight.mean())
 
     def objective(model: Any, batch: Batch) -> Tensor:
         batch = view(batch)
@@ -24,31 +24,31 @@ def weighted_loss(task: Task, view: Callable[[Batch], Batch]) -> Callable[[Any, 
     return objective
 
 
-def held_out_fit(task: Task, objective: Callable[[Any, Batch], Tensor]) -> Callable[[Any], float]:
+def held_out_fit(problem: FitProblem, objective: Callable[[Any, Batch], Tensor]) -> Callable[[Any], float]:
     """A score that is minus the objective on the validation auctions."""
 
     def score(model: ReserveModel) -> float:
-        batch = task.validation_for(model)
+        batch = problem.validation_for(model)
         return -float(sum(objective(model, part) * len(part) for part in batch.split(4096))) / len(batch)
 
     return score
 
 
-def revenue_objective(task: Task, loss: Loss) -> Callable[[DirectModel, Batch], Tensor]:
+def revenue_objective(problem: FitProblem, loss: Loss) -> Callable[[DirectModel, Batch], Tensor]:
     """The weighted loss, in which no auction counts for more than a few of the dearest ordinary ones."""
-    dearest = 5 * positive_quantiles(task.train.sample.top, [0.97])[0]
-    unit = float(task.train.sample.weight.mean())
+    dearest = 5 * positive_quantiles(problem.train.sample.top, [0.97])[0]
+    unit = float(problem.train.sample.weight.mean())
 
     def objective(model: DirectModel, batch: Batch) -> Tensor:
-        losses = task.mechanism.loss(loss, model.relative(batch.numeric, batch.codes), batch, model.scale)
+        losses = problem.mechanism.loss(loss, model.relative(batch.numeric, batch.codes), batch, model.scale)
         return (losses * (batch.weight * (dearest / unit) / batch.top.clamp_min(dearest)).float()).mean()
 
     return objective
 
 
-def regression_objective(task: Task) -> Callable[[DirectModel, Batch], Tensor]:
+def regression_objective(problem: FitProblem) -> Callable[[DirectModel, Batch], Tensor]:
     """Absolute error against the top bid, or against each bid where reserves are personal."""
-    unit = float(task.train.sample.weight.mean())
+    unit = float(problem.train.sample.weight.mean())
 
     def objective(model: DirectModel, batch: Batch) -> Tensor:
         bids, weight = batch.top, batch.weight

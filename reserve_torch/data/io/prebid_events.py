@@ -41,7 +41,9 @@ def read_events(
     source: str, unit: str, events: Iterable[tuple[int, Row]], request: Request, spec: DataSpec, bad: BadRows
 ) -> Iterator[Chunk]:
     check_header(source, list(_SCHEMA), request)
-    reader, rows, places = _EventReader(spec), [], []
+    reader = _EventReader(spec)
+    rows: list[Row] = []
+    places: list[int] = []
     for place, event in events:
         auction = event.get("args", event)
         if event.get("eventType", "auctionEnd") != "auctionEnd" or not {"args", "bidsReceived"} & event.keys():

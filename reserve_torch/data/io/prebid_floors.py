@@ -68,7 +68,8 @@ def _group(data: Mapping[str, Any]) -> ModelGroup:
     fields, delimiter = tuple(data["schema"]["fields"]), data["schema"].get("delimiter") or "|"
     if len(fields) > 12:
         raise ValueError("it has over 12 fields")
-    least, rules = float(data.get("floorMin") or 0), {}
+    least = float(data.get("floorMin") or 0)
+    rules: dict[Key, float] = {}
     if data.get("default") is not None:
         rules[(None,) * len(fields)] = max(float(data["default"]), least)
     for rule, floor in data["values"].items():
