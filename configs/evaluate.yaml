@@ -5,5 +5,6 @@ defaults:
   - _self_
 
 run: null  # the folder that train wrote
+unseen: false  # for a run that does not record its auctions: vouch that it learnt from none of these
 out: outputs/evaluate-${now:%Y%m%d-%H%M%S}  # a folder for metrics.json and report.html
 overwrite: false  # replace the results in out

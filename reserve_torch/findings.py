@@ -1,7 +1,8 @@
 """What a run found, as plain data for the terminal, the loggers and the report."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
+from collections.abc import Sequence
 
 
 class Epoch(NamedTuple):
@@ -33,10 +34,19 @@ class Section:
     items: list[Table | Picture] = field(default_factory=list)
 
 
+class Doubt(NamedTuple):
+    """Why a log cannot show a gain, and what would settle it."""
+
+    reason: str
+    flatters: bool = False
+    """Whether it can only make the model look better than it is, so that a loss still stands."""
+
+
 class Verdict(NamedTuple):
-    kind: Literal["gain", "unclear", "loss"]
+    kind: str
     headline: str
     detail: str
+    reasons: Sequence[str] = ()
 
 
 @dataclass

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from pydantic import NonNegativeFloat, model_validator
 from torch import Tensor
 
-from reserve_torch.data.batch import Batch
+from reserve_torch.data.batch import Batch, Requests
 from reserve_torch.data.encoder import Encoder
 from reserve_torch.data.io.chunk import BadRows, Chunk, Request
 from reserve_torch.data.io.numbers import read_numbers
@@ -29,9 +29,10 @@ from reserve_torch.messages import warn
 from reserve_torch.models.base import ReserveModel, in_chunks
 from reserve_torch.options import Options
 from reserve_torch.storage import read_versioned, stamp, write_bytes, write_json
+from reserve_torch.data.sketch import Sketch
 
 POLICY_FILE = "policy.json"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _WEIGHTS_FILE = re.compile(r"weights-([0-9a-f]{16})\.safetensors")
 
 
@@ -53,6 +54,15 @@ class Bounds(Options):
         return reserve.nan_to_num(0.0, 0.0, 0.0).clamp(self.min_reserve, self.max_reserve)
 
 
+class Provenance(Options):
+    """What later verdicts and exports need to know of the training run."""
+
+    seen: Sketch | None = None
+    chose_auction: bool = False
+    """Whether the user named the kind of auction, and did not just get the default."""
+    currency: str | None = None
+
+
 @dataclass(eq=False, repr=False)
 class Policy:
     """Sets reserves. Get one from `reserve_torch.fit` or `reserve_torch.load`.
@@ -68,6 +78,9 @@ class Policy:
     constant: float = 0.0
     """The best constant reserve on the training auctions, as a baseline."""
     metrics: dict[str, Any] = field(default_factory=dict)
+    keeps_floors: bool = False
+    """Whether a request keeps the floor that it comes with. The model then serves only those that have none."""
+    provenance: Provenance = field(default_factory=Provenance)
 
     def __post_init__(self) -> None:
         # In float64 a reserve depends neither on the batch around it nor on the runtime that serves it.
@@ -83,7 +96,7 @@ class Policy:
 
     def predict(self, frame: Frame) -> NDArray[np.float64]:
         """A reserve for each row of a pandas or Polars frame, or of a dict of columns."""
-        optional = [name for name in (self.spec.time, self.spec.quality) if name]
+        optional = [name for name in (self.spec.time, self.spec.quality, self.keeps_floors and self.spec.floor) if name]
         chunk = read_frame(frame, Request([*self.features, *optional]))
         return self.predict_chunk(chunk, RowChecker(self.spec, self.encoder.columns, BadRows()))
 
@@ -91,7 +104,8 @@ class Policy:
         has_time = bool(self.encoder.calendar) and chunk.find(str(self.spec.time)) is not None
         if self.encoder.calendar and not has_time:
             warn(f"There is no column {self.spec.time!r}, so reserves are set for an unknown hour and weekday.")
-        reserve = self.reserves(*self.encoder.encode(checker.features(chunk, has_time))).numpy()
+        features = self.encoder.encode(checker.features(chunk, has_time))
+        reserve = self.reserves(Requests(*features, floor=self._present_floors(chunk, checker))).numpy()
         if self.spec.quality is None:
             return reserve
         quality = read_numbers(chunk, [self.spec.quality], checker.spec.decimal)[self.spec.quality].values
@@ -100,8 +114,22 @@ class Policy:
             raise InputError(f"{where}, column {self.spec.quality!r}: a bidder's reserve needs a quality above 0.")
         return np.asarray(reserve / quality.to_numpy())
 
-    def reserves(self, numeric: Tensor, codes: Tensor) -> Tensor:
-        return self.bounds.apply(in_chunks(self.model, numeric.double(), codes))
+    def _present_floors(self, chunk: Chunk, checker: RowChecker) -> Tensor | None:
+        if not self.keeps_floors:
+            return None
+        if chunk.find(name := str(self.spec.floor)) is None:
+            warn(
+                f"This run keeps the logged floors, but there is no column {name!r} to take them from. "
+                "These are the reserves of the next best model, which did not clearly earn more."
+            )
+            return None
+        floors = read_numbers(chunk, [name], checker.spec.decimal)[name].values
+        return torch.from_numpy(floors.fill_null(0.0).to_numpy(writable=True))
+
+    def reserves(self, requests: Requests) -> Tensor:
+        if self.keeps_floors and requests.floor is not None:
+            return self.bounds.apply(requests.per_reserve(requests.floor))
+        return self.bounds.apply(in_chunks(self.model, requests.numeric.double(), requests.codes))
 
     def batch(self, auctions: pl.DataFrame) -> Batch:
         return self.mechanism.prepare(self.encoder.batch(auctions, np.float64))
@@ -123,6 +151,8 @@ class Policy:
             "constant": self.constant,
             "data": self.spec.columns_only().model_dump(mode="json", exclude_none=True),
             "metrics": self.metrics,
+            "keeps_floors": self.keeps_floors,
+            "provenance": self.provenance.model_dump(mode="json"),
             "encoder": self.encoder.model_dump(mode="json"),
         }
         write_json(folder / POLICY_FILE, stamp("policy", FORMAT_VERSION) | content)
@@ -160,9 +190,11 @@ def _restore(content: Mapping[str, Any], weights: Mapping[str, Tensor]) -> Polic
     spec, bounds = DataSpec.parse(content["data"], "data"), Bounds.parse(content["bounds"])
     mechanism = build_mechanism(content["auction"])
     policy = Policy(model, encoder, spec, mechanism, bounds, float(content["constant"]), dict(content["metrics"]))
+    policy.keeps_floors = bool(content.get("keeps_floors"))
+    policy.provenance = Provenance.parse(content.get("provenance", {}), "provenance")
     # A mismatch between the encoder and the weights should fail here, not while serving.
     highest_codes = torch.tensor([[size - 1 for size in encoder.layout.labels.values()]], dtype=torch.long)
-    policy.reserves(torch.zeros(1, len(encoder.layout.numeric)), highest_codes)
+    policy.reserves(Requests(torch.zeros(1, len(encoder.layout.numeric)), highest_codes))
     return policy
 
 

@@ -60,9 +60,9 @@ def read_versioned(path: Path, kind: str, version: int) -> dict[str, Any]:
         raise InputError(f"{path} is damaged: it is not valid JSON ({error}).") from None
     if not isinstance(content, dict) or content.get("format") != f"reserve-torch {kind}":
         raise InputError(f"{path} is damaged, or is not a reserve-torch {kind}.")
-    if content.get("version") != version:
+    if content.get("version") not in range(1, version + 1):
         raise InputError(
-            f"{path} has format version {content.get('version')!r}, and this release reads version "
+            f"{path} has format version {content.get('version')!r}, and this release reads up to version "
             f"{version}. Upgrade reserve-torch."
         )
     return content

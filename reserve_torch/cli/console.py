@@ -18,7 +18,7 @@ from reserve_torch import messages
 from reserve_torch.errors import ReserveWarning
 from reserve_torch.findings import Findings, Table
 
-_STYLES = {"gain": "bold green", "unclear": "bold yellow", "loss": "bold red"}
+_STYLES = {"gain": "bold green", "unclear": "bold yellow", "unproven": "bold yellow", "loss": "bold red"}
 _CONTROL = dict.fromkeys([*range(10), *range(11, 32), *range(127, 160)], "?")
 
 
@@ -46,8 +46,11 @@ def show_table(table: Table) -> None:
 
 def show_findings(findings: Findings, folder: Path) -> None:
     show_table(findings.summary)
-    say(findings.verdict.headline, _STYLES[findings.verdict.kind])
+    say(f"Verdict: {findings.verdict.kind}", _STYLES[findings.verdict.kind])
+    say(findings.verdict.headline, "bold")
     say(findings.verdict.detail)
+    for reason in findings.verdict.reasons:
+        say(f"- {reason}")
     say(findings.assumption, "dim")
     say(f"Saved to {folder}. Open {folder / 'report.html'} for the report.")
 

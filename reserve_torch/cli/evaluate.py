@@ -4,10 +4,16 @@ from reserve_torch.cli import console
 from reserve_torch.cli.job import Job
 from reserve_torch.data.reader import read_log
 from reserve_torch.errors import InputError
-from reserve_torch.evaluation.assessment import assess
+from reserve_torch.evaluation.assessment import all_doubts, assess, doubts_about_novelty
 from reserve_torch.messages import collect_notes, note, warn
 from reserve_torch.models.online import Online
 from reserve_torch.policy import holds_run
+from reserve_torch.keys import idle
+from reserve_torch.options import Options
+
+
+class Vouching(Options):
+    unseen: bool = False
 
 
 def run(job: Job) -> None:
@@ -30,7 +36,10 @@ def run(job: Job) -> None:
             assessment = Prequential(OnlineLearner.from_policy(policy), policy.constant).assess(log)
         else:
             assessment = assess(policy, log)
-        note("Every auction of this log is scored. If the model was trained on some of them, the figures lean high.")
+        is_vouched = Vouching.parse(job.pick("unseen")).unseen and policy.provenance.seen is None
+        if not is_vouched:
+            idle("unseen", why="this run records the auctions that it learnt from")
+        assessment.decide([*all_doubts(policy, log), *([] if is_vouched else doubts_about_novelty(policy, log))])
         findings = assessment.findings()
         findings.notes = notes
         job.publish(findings)

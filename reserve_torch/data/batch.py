@@ -1,25 +1,37 @@
 """Encoded auctions as tensors."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, replace
 
 import torch
 from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Batch:
+class Requests:
+    """What is known when reserves are set."""
+
+    numeric: Tensor
+    codes: Tensor
+    _: KW_ONLY
+    floor: Tensor | None = None
+    """The floor that the seller's present rules give."""
+
+    def per_reserve(self, values: Tensor) -> Tensor:
+        """An auction's value for each of its reserves."""
+        return values
+
+
+@dataclass(frozen=True)
+class Batch(Requests):
     """Prices are float64 in the log's units, so that a reserve can sit exactly on a bid.
 
     Features have a row for each reserve: one an auction, or one a bid where `personal`.
     """
 
-    numeric: Tensor
-    codes: Tensor
     top: Tensor
     second: Tensor
     weight: Tensor
-    floor: Tensor | None = None
     bids: Tensor | None = None
     """Every bid, auction after auction and highest first."""
     count: Tensor | None = None
@@ -37,6 +49,22 @@ class Batch:
 
     def floor_or_zero(self) -> Tensor:
         return torch.zeros_like(self.top) if self.floor is None else self.floor
+
+    @property
+    def has_deal(self) -> Tensor:
+        """Whether the auction sells whatever its reserve."""
+        return torch.zeros_like(self.top, dtype=torch.bool) if self.kept is None else self.kept > 0
+
+    def worth_selling(self) -> "Batch":
+        """Bids as they count once no sale goes under what the seller would keep."""
+        if self.kept is None:
+            return self
+        top = self.top * (self.top >= self.kept)
+        kept = self.kept * (top > 0)
+        return replace(self, top=top, second=self.second.maximum(kept).minimum(top), kept=kept)
+
+    def per_reserve(self, values: Tensor) -> Tensor:
+        return values[self.ragged()[1]] if self.personal else values
 
     def ragged(self) -> tuple[Tensor, Tensor]:
         """The bids, and the number of each one's auction."""

@@ -173,6 +173,8 @@ class Encoder(Options):
         top, second, weight = (_tensor(auctions[key]) for key in (TOP, SECOND, WEIGHT))
         optional = {"floor": FLOOR, "paid": PAID, "propensity": PROPENSITY, "kept": KEPT}
         more = {name: _tensor(auctions[key]) for name, key in optional.items() if key in auctions}
+        if KEPT in auctions:
+            second = torch.maximum(second, more["kept"]).minimum(top)
         bids, count = None, None
         if BID in auctions:
             bids, count = _tensor(auctions[BID].explode()), _tensor(auctions[BID].list.len().cast(pl.Int64))

@@ -91,6 +91,15 @@ def read_log(
     return log
 
 
+def refuse_guessed_floors(log: Log) -> None:
+    """In first price the auctions without a bid are the evidence against a floor, so theirs must be known."""
+    if log.guessed_floors:
+        raise InputError(
+            f"{log.guessed_floors:,} auction(s) had no bid, so Prebid logged no floor for them, and every floor would "
+            "seem to sell. Name the floors files that were being served in data.floors_file."
+        )
+
+
 def log_files(spec: DataSpec) -> list[Path]:
     if spec.path is None:
         raise InputError("data.path is required: give a file, a folder or a glob.")

@@ -1,6 +1,6 @@
 """Scoring a policy on a log in the way that its kind of auction calls for, and gathering the report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -15,12 +15,19 @@ from reserve_torch.errors import InputError
 from reserve_torch.evaluation.randomised import RandomisedFloors
 from reserve_torch.evaluation.replay import Replay, metrics_of, replay
 from reserve_torch.evaluation.report import personal, sections, wording
-from reserve_torch.findings import Findings, Section
+from reserve_torch.findings import Doubt, Findings, Section
 from reserve_torch.mechanisms import GSP, FirstPrice, Mechanism
 from reserve_torch.messages import note, warn
 from reserve_torch.models import CurveModel
 from reserve_torch.models.response import FloorResponse
 from reserve_torch.policy import Policy
+from reserve_torch.evaluation.doubts import SAMPLE_AUCTIONS, doubts_about
+from reserve_torch.evaluation.randomness import doubts_about_floors
+from reserve_torch.evaluation.verdict import decide_replay
+from reserve_torch.data.reader import refuse_guessed_floors
+
+
+_UNTRIED = 0.05
 
 
 @dataclass
@@ -34,6 +41,12 @@ class Assessment:
     rivals: dict[str, Policy] = field(default_factory=dict)
     own_sections: Callable[[], list[Section | None]] | None = None
     """Sections that take the place of those that need a fixed model."""
+
+    def decide(self, doubts: Sequence[Doubt]) -> None:
+        """Put the verdict in the metrics, given the doubts about the log."""
+        if (untried := self.metrics.get("untried", 0)) > _UNTRIED:
+            doubts = [*doubts, Doubt(f"This log never tried the model's floor in {untried:.0%} of its auctions.")]
+        self.metrics |= decide_replay(self.metrics, doubts)
 
     def findings(self) -> Findings:
         policy, details = self.policy, self.replay
@@ -56,6 +69,7 @@ def assess(policy: Policy, log: Log, served: Callable[[pl.DataFrame], Tensor] | 
     if isinstance(policy.model, FloorResponse):
         if log.spec.floor is None:
             raise InputError("This run is scored from randomised floors, so the log needs data.floor.")
+        refuse_guessed_floors(log)
         mechanism = RandomisedFloors.of(policy.model, policy.batch(log.sample(capacity(log))))
         measure = partial(mechanism.measure, policy.constant)
     elif isinstance(mechanism, FirstPrice) and mechanism.response is None:
@@ -69,6 +83,8 @@ def assess(policy: Policy, log: Log, served: Callable[[pl.DataFrame], Tensor] | 
         metrics["rests_on_response_model"] = mechanism.response
     if isinstance(mechanism, GSP):
         metrics["fits_no_equilibrium"] = _check_equilibrium(mechanism, policy, details)
+    if "revenue_logged" in metrics and log.spec.floor is None:
+        metrics["logged_is_paid"] = True
     if "below_logged_floor" in metrics:
         note(
             "Bids under the logged floor are unknown. Each figure takes the end of its bounds that is worst for the "
@@ -81,6 +97,27 @@ def assess(policy: Policy, log: Log, served: Callable[[pl.DataFrame], Tensor] | 
         )
     _check_concentration(details)
     return Assessment(policy, details, metrics, mechanism)
+
+
+def all_doubts(policy: Policy, log: Log) -> list[Doubt]:
+    """Whatever keeps this log from showing that this policy gains, apart from having been trained on."""
+    doubts = doubts_about(log, policy.mechanism, policy.provenance.chose_auction)
+    if isinstance(policy.model, FloorResponse):
+        for doubt in doubts_about_floors(policy.model, policy.batch(log.sample(SAMPLE_AUCTIONS)), bool(log.spec.time)):
+            warn(doubt.reason)
+            doubts.append(doubt)
+    return doubts
+
+
+def doubts_about_novelty(policy: Policy, log: Log) -> list[Doubt]:
+    if policy.provenance.seen is None:
+        reason = "This run does not record which auctions it learnt from. If none is in this log, set unseen=true."
+    elif policy.provenance.seen.is_in(log):
+        reason = "The model was trained or chosen on auctions of this log. Evaluate it on others, such as later ones."
+    else:
+        return []
+    warn(reason)
+    return [Doubt(reason, flatters=True)]
 
 
 def _check_equilibrium(mechanism: GSP, policy: Policy, details: Replay) -> float:

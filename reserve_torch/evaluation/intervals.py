@@ -7,9 +7,12 @@ import numpy as np
 from scipy.special import stdtrit
 
 from reserve_torch.solvers.sweep import Floats
+from collections import Counter
 
 RESAMPLES = 2000
 _MAX_BLOCKS = 1000
+_UNSEEN_LOSSES = 2
+_Z = 1.959964
 
 
 class BlockSums:
@@ -23,6 +26,7 @@ class BlockSums:
         self.auctions, self.is_timed = auctions, is_timed
         self.blocks = min(auctions, max(20, round(auctions**0.25)) if is_timed else _MAX_BLOCKS)
         self.sums: dict[str, Floats] = {}
+        self.squares: Counter[str] = Counter()
 
     def add(self, first: int, weight: Floats, amounts: Mapping[str, Floats]) -> None:
         """Count the auctions from position `first` on."""
@@ -32,10 +36,12 @@ class BlockSums:
             self.sums[name] = self.sums.get(name, np.zeros(self.blocks)) + np.bincount(
                 block, weight * values, self.blocks
             )
+            self.squares[name] += np.square(weight * values).sum()
 
     def merge(self, others: Sequence["BlockSums"]) -> "BlockSums":
         merged = BlockSums(self.auctions, self.is_timed)
         for other in others:
+            merged.squares.update(other.squares)
             for name, sums in other.sums.items():
                 merged.sums[name] = merged.sums.get(name, 0) + sums
         return merged
@@ -50,11 +56,23 @@ class BlockSums:
         """The relative gain and its 95% interval. Both are None where the baseline earns nothing."""
         if self.total(baseline) <= 0:
             return None, None
-        return ratio_interval(self.sums[name] - self.sums[baseline], self.sums[baseline])
+        return self._compare(name, baseline, self.sums[baseline])
 
     def gain(self, name: str, baseline: str) -> tuple[float, list[float] | None]:
         """The gain for each auction and its 95% interval."""
-        return ratio_interval(self.sums[name] - self.sums[baseline], self.sums["auctions"])
+        return self._compare(name, baseline, self.sums["auctions"])
+
+    def _compare(self, name: str, baseline: str, unit: Floats) -> tuple[float, list[float] | None]:
+        """A reserve's gains are many and small, and its losses rare and large. No resampling shows a loss that the
+        log happens to lack, so the lower end counts two more lost sales than were seen.
+        """
+        gains = self.sums[name] - self.sums[baseline]
+        estimate, ends = ratio_interval(gains, unit)
+        if ends is not None and gains.any():
+            sale = math.sqrt(self.squares[baseline] / self.auctions) / float(unit.sum())
+            spread = math.hypot(estimate - ends[0], _Z * math.sqrt(_UNSEEN_LOSSES) * sale)
+            ends[0] = estimate - _UNSEEN_LOSSES * sale - spread
+        return estimate, ends
 
 
 def ratio_interval(numerator: Floats, denominator: Floats) -> tuple[float, list[float] | None]:
@@ -66,5 +84,5 @@ def ratio_interval(numerator: Floats, denominator: Floats) -> tuple[float, list[
     above, below = numerator[draws].sum(1), denominator[draws].sum(1)
     ends = np.quantile(above[below > 0] / below[below > 0], [0.025, 0.975])
     # With few blocks the plain bootstrap is too narrow, by about Student's factor.
-    widening = stdtrit(blocks - 1, 0.975) / 1.959964 * math.sqrt(blocks / (blocks - 1))
+    widening = stdtrit(blocks - 1, 0.975) / _Z * math.sqrt(blocks / (blocks - 1))
     return estimate, (estimate + widening * (ends - estimate)).tolist()

@@ -2,6 +2,7 @@
 
 Each auction gets the doubly robust score m(x, a) + 1[A = a] / p(a | s) · (y - m(x, A)), where a is the arm to
 score, A the logged one, m a model fitted to other auctions and p the arm's share of the auction's stratum.
+A logged propensity takes the place of p, scaled so that each arm's weights add up to its stratum's (Hájek).
 The model only lowers the variance: the mean is right however wrong the model is.
 """
 
@@ -33,7 +34,7 @@ class RandomisedFloors(FirstPrice):
     def of(cls, outcomes: FloorResponse, scored: Batch) -> "RandomisedFloors":
         """Shares are counted on the auctions to be scored, which needs their floors but not their outcomes."""
         assert scored.floor is not None
-        counts = arm_counts(outcomes, replace(scored, weight=scored.weight * outcomes.is_an_arm(scored.floor)))
+        counts = arm_counts(outcomes, replace(scored, weight=scored.weight * _drawn(outcomes, scored)))
         totals = arm_counts(outcomes, scored).sum(1, keepdim=True)
         return cls(outcomes=outcomes, propensity=counts / totals.clamp_min(1e-300))
 
@@ -61,14 +62,19 @@ class RandomisedFloors(FirstPrice):
         for part, arm in zip(batch.split(2**14), model.arm(reserve).split(2**14), strict=True):
             assert part.floor is not None
             chance = self.propensity[model.strata(part.numeric, part.codes), arm]
-            weight = (
-                ((model.arm(part.floor) == arm) & model.is_an_arm(part.floor)) / chance.clamp_min(1e-300) * (chance > 0)
-            )
+            weight = (model.arm(part.floor) == arm) * _drawn(model, part) / chance.clamp_min(1e-300) * (chance > 0)
             expected = torch.stack([curve.gather(1, arm[:, None])[:, 0] for curve in model.predict_curves(part)])
             observed = torch.stack([part.top, (part.top > 0).double()])
             results.append(torch.cat([expected + weight * (observed - expected), (chance == 0)[None]]))
         revenue, sold, untried = torch.cat(results, 1)
         return revenue, sold, untried
+
+
+def _drawn(model: FloorResponse, batch: Batch) -> Tensor:
+    """For how many auctions each one speaks of its arm, up to a factor."""
+    assert batch.floor is not None
+    counts = model.is_an_arm(batch.floor).double()
+    return counts if batch.propensity is None else counts / batch.propensity
 
 
 def arm_counts(model: FloorResponse, batch: Batch) -> Tensor:

@@ -47,8 +47,10 @@ def replay(
     for first, block in track(blocks, "Scoring", len(blocks)):
         auctions = block.collect()
         batch = policy.batch(auctions)
-        reserve = set_reserves(auctions) if set_reserves else policy.reserves(batch.numeric, batch.codes)
+        reserve = set_reserves(auctions) if set_reserves else policy.reserves(batch)
         amounts = measure(reserve, batch) if measure else _replayed(policy, reserve, batch)
+        if policy.keeps_floors and batch.floor is not None and not batch.personal:
+            amounts = _as_logged(amounts, reserve == batch.floor)
         sums.add(first, batch.weight.numpy(), {name: values.double().numpy() for name, values in amounts.items()})
         rows = batch.ragged()[1] % step == 0 if batch.personal else slice(None, None, step)
         thinned = {name: values[::step].clone() for name, values in amounts.items()}
@@ -80,6 +82,9 @@ def metrics_of(sums: BlockSums) -> dict[str, Any]:
         if f"revenue_{baseline}" in sums.sums:
             metrics[f"lift{name}"], metrics[f"lift{name}_ci"] = sums.lift("revenue", f"revenue_{baseline}")
             metrics[f"gain{name}"], metrics[f"gain{name}_ci"] = sums.gain("revenue", f"revenue_{baseline}")
+            if "revenue_other_end" in sums.sums:
+                least = f"revenue_{baseline}" + "_other_end" * (baseline != "logged")
+                metrics[f"best_case_gain{name}_ci"] = sums.gain("revenue_other_end", least)[1]
         elif baseline != "logged":
             metrics[f"lift{name}"] = metrics[f"lift{name}_ci"] = None
     metrics |= {name: sums.mean(name) for name in sums.sums if name not in metrics and not name.endswith("_other_end")}
@@ -103,11 +108,13 @@ def _replayed(policy: Policy, reserve: Tensor, batch: Batch) -> Amounts:
         "_constant": torch.full_like(reserve, policy.constant),
     }
     if batch.floor is not None:
-        reserves["_logged"] = batch.floor[batch.ragged()[1]] if batch.personal else batch.floor
+        reserves["_logged"] = batch.per_reserve(batch.floor)
     amounts = {"revenue_oracle": mechanism.oracle(batch)}
     for name, values in reserves.items():
         outcome = mechanism.settle(values, batch)
         amounts |= {f"revenue{name}": outcome.revenue, f"fill_rate{name}": outcome.sold}
+    if batch.paid is not None:
+        amounts |= {"revenue_logged": batch.paid, "fill_rate_logged": batch.paid > 0}
     if batch.floor is not None:
         # The headline takes the ends that are worst for the model: its own lowest, and the baselines' highest.
         amounts["revenue_other_end"] = _at_most(policy, reserve, amounts["revenue"], batch)
@@ -116,6 +123,13 @@ def _replayed(policy: Policy, reserve: Tensor, batch: Batch) -> Amounts:
             least = amounts[f"revenue{name}_other_end"] = amounts[f"revenue{name}"]
             amounts[f"revenue{name}"] = _at_most(policy, reserves[name], least, batch)
     return amounts
+
+
+def _as_logged(amounts: Amounts, is_kept: Tensor) -> Amounts:
+    """Where the floor stays, so does the outcome: there is nothing to estimate."""
+    same = {"revenue": "revenue_logged", "revenue_other_end": "revenue_logged", "fill_rate": "fill_rate_logged"}
+    amounts |= {name: amounts[same[name]].where(is_kept, amounts[name]) for name in same if name in amounts}
+    return amounts | ({"untried": amounts["untried"] * ~is_kept} if "untried" in amounts else {})
 
 
 def _at_most(policy: Policy, reserve: Tensor, visible: Tensor, batch: Batch) -> Tensor:

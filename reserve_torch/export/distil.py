@@ -8,7 +8,7 @@ import polars as pl
 import torch
 from torch import Tensor
 
-from reserve_torch.data.batch import Batch
+from reserve_torch.data.batch import Batch, Requests
 from reserve_torch.data.encoder import feature_rows
 from reserve_torch.data.loader import capacity
 from reserve_torch.data.log import Log
@@ -56,7 +56,7 @@ class Distiller:
             maintain_order="left",
         )["cell"]
         cell_of_row = torch.from_numpy(cell.cast(pl.Int64).to_numpy(writable=True))
-        reserve = self.policy.reserves(batch.numeric, batch.codes)
+        reserve = self.policy.reserves(batch)
         if (exact := self._exact(cells, cell_of_row, reserve)) is not None:
             return exact
         if len(cells) * _PRICE_POINTS * 2 ** len(self.columns) > 8 * _TABLE_CELLS:
@@ -92,7 +92,7 @@ class Distiller:
             torch.zeros(1, len(self.policy.encoder.layout.numeric)),
             torch.zeros(1, len(self.policy.encoder.layout.labels), dtype=torch.long),
         )
-        default = self.policy.reserves(*unseen)
+        default = self.policy.reserves(Requests(*unseen))
         special = cells.with_columns(price=self.servable(own.numpy())).filter((own != default).numpy())
         if (
             (own[cell] != reserve).any()

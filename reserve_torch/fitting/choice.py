@@ -16,7 +16,7 @@ from reserve_torch.fitting.dc import DCSettings, fit_dc
 from reserve_torch.fitting.gradient import GradientSettings, fit_demand
 from reserve_torch.fitting.problem import VALIDATION_AUCTIONS, Candidate, FitProblem
 from reserve_torch.fitting.randomised import NO_EVIDENCE, fit_from_randomised
-from reserve_torch.fitting.selection import ModelSelector, model_choices
+from reserve_torch.fitting.selection import AutoSettings, ModelSelector, model_choices
 from reserve_torch.losses.modules import LOSSES
 from reserve_torch.mechanisms import MECHANISMS, FirstPrice, build_mechanism
 from reserve_torch.models import Demand
@@ -76,7 +76,7 @@ def parsed_choices(settings: Settings) -> dict[str, Options]:
 
 def essentials(settings: Settings) -> dict[str, Any]:
     """The settings that shape the result. Defaults are left out, so that a new key does not orphan old work."""
-    given = settings.model_dump(exclude={"data": {"path"}, "trainer": {"checkpoint_seconds"}}, exclude_defaults=True)
+    given = settings.model_dump(exclude={"data": {"path", "rule", "known"}, "trainer": {"checkpoint_seconds"}}, exclude_defaults=True)
     for group, options in parsed_choices(settings).items():
         given[group] = [name_of(getattr(settings, group)), options.model_dump(exclude_defaults=True)]
     return {key: value for key, value in given.items() if value != {}}
@@ -99,30 +99,38 @@ def make_problem(train: Log, validation: Log, settings: Settings, context: RunCo
     return problem
 
 
-def reveal_hidden_bids(problem: FitProblem) -> tuple[FitProblem, dict[str, Candidate]]:
-    """Where floors hid bids: the problem with those filled in, and the demand model that did it."""
-    if problem.mechanism.name != "second_price" or not has_hidden_bids(
-        problem.train.sample, problem.train.log.spec.is_posted_price
-    ):
+def fit_imputer(problem: FitProblem) -> Candidate | None:
+    """Where floors hid bids, the demand model that fills them in."""
+    is_posted_price, model = problem.train.log.spec.is_posted_price, problem.settings.model
+    if problem.mechanism.name != "second_price" or not has_hidden_bids(problem.train.sample, is_posted_price):
+        return None
+    return fit_demand(problem, by_likelihood=True, **settings_of(model) if name_of(model) == "demand" else {})
+
+
+def reveal_hidden_bids(problem: FitProblem, shared: Candidate | None = None) -> tuple[FitProblem, dict[str, Candidate]]:
+    """The problem with any hidden bids filled in, and its own demand model, which must not learn from those."""
+    needs_own = shared is None or name_of(problem.settings.model) == "demand"
+    demand = fit_imputer(problem) if needs_own else shared
+    if demand is None:
         return problem, {}
-    model = problem.settings.model
-    demand = fit_demand(problem, by_likelihood=True, **settings_of(model) if name_of(model) == "demand" else {})
-    assert isinstance(demand.model, Demand)
+    imputer = (shared or demand).model
+    assert isinstance(imputer, Demand)
     seed = problem.context.seed_for("hidden bids")
     complete = replace(
         problem,
-        train=completed(problem.train, demand.model, seed),
-        validation=fill_in(problem.validation, demand.model, seed),
+        train=completed(problem.train, imputer, seed),
+        validation=fill_in(problem.validation, imputer, seed),
     )
     return complete, {"demand": replace(demand, refit=lambda rows: demand.final(Rows(rows.log, problem.train.encode)))}
 
 
-def choose_model(problem: FitProblem) -> SelectionResult:
-    settings = problem.settings
+def choose_model(problem: FitProblem, imputer: Candidate | None = None) -> SelectionResult:
+    """Results that are to be compared must share one `imputer` of hidden bids."""
+    settings, logged = problem.settings, problem.validation
     if isinstance(problem.mechanism, FirstPrice) and problem.mechanism.response is None:
         candidate, revenues, constant = fit_from_randomised(problem)
         return SelectionResult(candidate, revenues, problem, constant=constant)
-    problem, ready = reveal_hidden_bids(problem)
+    problem, ready = reveal_hidden_bids(problem, imputer)
     selector = ModelSelector(problem, ready)
     if name_of(settings.solver) == "dc":
         name = name_of(settings.model)
@@ -131,4 +139,7 @@ def choose_model(problem: FitProblem) -> SelectionResult:
         candidate = selector.enter(fit_dc(problem, name, solver, **model))
     else:
         candidate = selector.fit(settings.model)
+        if name_of(settings.model) == "auto":
+            evidence = AutoSettings.parse(settings_of(settings.model), "model").evidence
+            candidate = selector.against_logged(candidate, logged, evidence)
     return SelectionResult(candidate, selector.revenues, problem, selector.entered)

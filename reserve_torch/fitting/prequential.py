@@ -20,6 +20,7 @@ from reserve_torch.mechanisms import SecondPrice
 from reserve_torch.models.constant import Constant
 from reserve_torch.policy import Policy
 from reserve_torch.solvers.online import one_shot
+from reserve_torch.evaluation.verdict import baseline_of
 
 _STRETCHES = 30
 _LISTED_GROUPS = 30
@@ -112,7 +113,7 @@ def _over_time(timeline: np.ndarray, scored: int) -> Section | None:
 def _by_group(details: Replay, group: str | None) -> Section | None:
     if group is None:
         return None
-    baseline, rows = wording.baseline_of(details.amounts), []
+    baseline, rows = baseline_of(details.amounts), []
     labels = details.auctions[group]
     for label in labels.value_counts(sort=True, name="\x1f")[group].head(_LISTED_GROUPS):
         own = (labels == label).to_numpy()

@@ -28,6 +28,8 @@ class Candidate:
     """Learns from the validation rows too, once every choice has been made."""
     is_exact: bool = False
     """Whether the refit is an exact solve, which is cheap at any size and cannot go wrong."""
+    keeps_floors: bool = False
+    """Whether the logged floors stay, and the model only stands in where a request has none."""
 
     def final(self, rows: Rows) -> ReserveModel:
         return self.model if self.refit is None else self.refit(rows)

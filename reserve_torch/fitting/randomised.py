@@ -13,7 +13,7 @@ from reserve_torch.data.batch import Batch
 from reserve_torch.errors import InputError
 from reserve_torch.evaluation.randomised import RandomisedFloors, arm_counts
 from reserve_torch.fitting.problem import Candidate, FitProblem
-from reserve_torch.fitting.selection import ModelSelector
+from reserve_torch.fitting.selection import LOGGED, ModelSelector
 from reserve_torch.messages import note
 from reserve_torch.models.base import in_chunks
 from reserve_torch.models.distribution import bin_of
@@ -24,6 +24,8 @@ from reserve_torch.training.loop import optimise
 from reserve_torch.training.module import Stage
 from reserve_torch.training.objectives import held_out_fit, weighted_loss
 from reserve_torch.training.settings import name_of, settings_of
+from reserve_torch.evaluation.randomness import doubts_about_floors
+from reserve_torch.data.reader import refuse_guessed_floors
 
 NO_EVIDENCE = (
     "so the log cannot show how bidders respond to a floor, and no gain can be claimed: replaying first-price "
@@ -42,6 +44,7 @@ def fit_from_randomised(problem: FitProblem) -> tuple[Candidate, dict[str, float
         raise InputError(
             f"model={name} needs auction.response. From randomised floors alone, use auto, demand or constant."
         )
+    refuse_guessed_floors(problem.train.log)
     model = _untrained(problem, settings_of(problem.settings.model) if name == "demand" else {})
     objective = weighted_loss(problem, lambda batch: batch)
     stage = Stage(
@@ -58,6 +61,10 @@ def fit_from_randomised(problem: FitProblem) -> tuple[Candidate, dict[str, float
         and selector.problem.advantage(*(selector.problem.outcome(one.model).revenue for one in (constant, chosen))) > 1
     ):
         chosen = constant
+    if name == "auto" and doubts_about_floors(model, sample, problem.settings.data.time is not None):
+        # Such a model could move floors the wrong way, and nothing in the log would show it.
+        selector.revenues[LOGGED] = problem.validation.weighted_mean(problem.validation.top)
+        chosen = replace(chosen, label=LOGGED, keeps_floors=True)
     return chosen, selector.revenues, float(constant.model.predict(sample.thin(1000)).median())
 
 

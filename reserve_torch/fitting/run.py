@@ -11,9 +11,9 @@ from reserve_torch.data.log import MIN_AUCTIONS, Log
 from reserve_torch.data.reader import read_log
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError, suggest
-from reserve_torch.evaluation.assessment import Assessment, assess
+from reserve_torch.evaluation.assessment import Assessment, all_doubts, assess
 from reserve_torch.evaluation.report import sections
-from reserve_torch.findings import Findings
+from reserve_torch.findings import Doubt, Findings
 from reserve_torch.fitting.choice import SelectionResult, check_settings, choose_model, make_problem
 from reserve_torch.fitting.exact import bidder_reserves
 from reserve_torch.fitting.online import prequential_run
@@ -22,13 +22,19 @@ from reserve_torch.messages import collect_notes
 from reserve_torch.messages import log as logger
 from reserve_torch.models import CurveModel
 from reserve_torch.models.constant import Constant
-from reserve_torch.policy import Policy
+from reserve_torch.policy import Policy, Provenance
 from reserve_torch.training.context import RunContext
 from reserve_torch.training.loop import join_processes
 from reserve_torch.training.settings import Settings, name_of
+from reserve_torch.data.sketch import Sketch
+from reserve_torch.keys import was_given
 
 # Beyond this, the validation auctions add too little to be worth a second fit.
 _REFIT_AUCTIONS = 1_000_000
+_CHOSEN_HERE = Doubt(
+    "These auctions also chose the model, so the figures lean high. Hold some out with data.test, or test in Python.",
+    flatters=True,
+)
 
 
 @dataclass
@@ -71,8 +77,12 @@ def fit(frame: Frame | str | Path, **keys: Any) -> Policy:
 def read_for(settings: Settings, frame: Frame | None = None, scratch: Path | None = None) -> Log:
     mechanism = build_mechanism(settings.auction)
     seed = None if name_of(settings.solver) == "online" else settings.seed
+    spec = settings.data
+    if spec.events and spec.floor and mechanism.name == "first_price":
+        # Prebid's events say which bids it accepted, which no replay of one floor can tell.
+        spec = spec.replace(paid=spec.paid or "paid")
     log = read_log(
-        settings.data,
+        spec,
         frame,
         personal=mechanism.personal,
         keep_bids=mechanism.needs_bids,
@@ -109,6 +119,10 @@ def train(log: Log, settings: Settings, context: RunContext) -> Run:
         "candidates": revenues,
         "min_fill_rate": settings.min_fill_rate,
     }
+    policy.provenance = Provenance(
+        seen=Sketch.of(known, test), chose_auction=was_given("auction") or name_of(settings.auction) != "second_price", currency=log.currency
+    )
+    assessment.decide([*all_doubts(policy, log), *([] if len(test) else [_CHOSEN_HERE])])
     policy.metrics = assessment.metrics
     return Run(policy, assessment, context)
 
@@ -121,16 +135,16 @@ def _finish(choice: SelectionResult, known: Log, scored: Log, is_test: bool) -> 
         problem.mechanism.best_constant(learnt.prices, **problem.limits) if choice.constant is None else choice.constant
     )
 
-    def policy_of(model: Any) -> Policy:
-        return Policy(
-            copy.deepcopy(model), problem.encoder, settings.data, problem.mechanism, settings.bounds, constant
-        )
+    def policy_of(model: Any, keeps_floors: bool = False) -> Policy:
+        parts = (problem.encoder, known.spec, problem.mechanism, settings.bounds, constant)
+        return Policy(copy.deepcopy(model), *parts, keeps_floors=keeps_floors)
 
     is_worthwhile = len(known) <= _REFIT_AUCTIONS or choice.candidate.is_exact
     refits = settings.trainer.refit and choice.candidate.refit is not None and is_worthwhile
-    policy = policy_of(problem.refitted(choice.candidate, everything) if refits else choice.candidate.model)
+    model, keeps_floors = choice.candidate.model, choice.candidate.keeps_floors
+    policy = policy_of(problem.refitted(choice.candidate, everything) if refits else model, keeps_floors)
     # Validation figures must come from the model as it was before it learnt from those auctions.
-    assessment = assess(policy if is_test else policy_of(choice.candidate.model), scored)
+    assessment = assess(policy if is_test else policy_of(model, keeps_floors), scored)
     if assessment.metrics.get("below_logged_floor") and problem.validation.floor is None:
         completed = problem.train.encode(assessment.replay.auctions)
         revenue = problem.mechanism.settle(assessment.replay.reserve, completed).revenue

@@ -20,12 +20,14 @@ from reserve_torch.models.blends import Average, SegmentDemand
 from reserve_torch.models.constant import Constant
 from reserve_torch.options import Options, choose
 from reserve_torch.training.settings import Choice
+from reserve_torch.data.batch import Batch
 
 _RECIPES: dict[str, Callable[..., Candidate]] = {
     "constant": fit_constant,
     "segments": fit_segments,
     "demand": fit_demand,
 }
+LOGGED = "logged floors"
 _PRIORS = (30.0, 300.0)
 
 
@@ -67,6 +69,26 @@ class ModelSelector:
         self.entered[candidate.label], self.revenues[candidate.label] = candidate, self.problem.revenue(candidate.model)
         log.info(f"  {candidate.label}: validation revenue {amount(self.revenues[candidate.label])}")
         return candidate
+
+    def against_logged(self, chosen: Candidate, logged: Batch, evidence: float) -> Candidate:
+        """The seller has floors already, and they stay unless `chosen` does better. `logged` holds them."""
+        problem = self.problem
+        if logged.floor is None or not logged.floor.any():
+            return chosen
+        floors = logged.per_reserve(logged.floor)
+        outcome = problem.settle(floors, logged)
+        is_allowed = bool((problem.settings.apply(floors) == floors).all())
+        revenue = logged.paid if logged.paid is not None and is_allowed else outcome.revenue
+        if logged.weighted_mean(outcome.sold) < (problem.settings.min_fill_rate or 0):
+            return chosen
+        self.revenues[LOGGED] = logged.weighted_mean(revenue)
+        log.info(f"  {LOGGED}: validation revenue {amount(self.revenues[LOGGED])}")
+        # Dropping floors that earn nothing needs no proof.
+        errors = evidence / 2 if self.revenues[LOGGED] > self.revenues.get("no reserve", 0.0) else -math.inf
+        is_better = self.revenues[chosen.label] >= self.revenues[LOGGED]
+        if is_better and problem.advantage(problem.outcome(chosen.model).revenue, revenue) > errors:
+            return chosen
+        return replace(chosen, label=LOGGED, keeps_floors=True)
 
     def _fit_one(self, name: str, settings: dict[str, object]) -> Candidate:
         if name in self.ready:

@@ -16,7 +16,7 @@ from pydantic import PositiveInt, model_validator
 from reserve_torch.data.log import Log
 from reserve_torch.errors import InputError
 from reserve_torch.findings import Epoch
-from reserve_torch.fitting.choice import check_settings, choose_model, make_problem
+from reserve_torch.fitting.choice import check_settings, choose_model, fit_imputer, make_problem
 from reserve_torch.fitting.online import prequential_run
 from reserve_torch.fitting.problem import FitProblem
 from reserve_torch.messages import log as logger
@@ -146,6 +146,7 @@ class _Scorer:
         self.problems: list[FitProblem] = (
             [] if self.is_online else [make_problem(*fold, given, RunContext(given.trainer)) for fold in self.folds]
         )
+        self.imputers = [fit_imputer(problem) for problem in self.problems]
 
     def revenue(self, settings: Settings, trial: optuna.Trial) -> float:
         check_settings(settings)
@@ -166,7 +167,7 @@ class _Scorer:
         revenues = []
         for number, problem in enumerate(self.problems):
             context = RunContext(settings.trainer, settings.seed, on_epoch=prune if number == 0 else lambda epoch: None)
-            revenues.append(choose_model(replace(problem, settings=settings, context=context)).revenue)
+            revenues.append(choose_model(replace(problem, settings=settings, context=context), self.imputers[number]).revenue)
         return sum(revenues) / len(revenues)
 
 

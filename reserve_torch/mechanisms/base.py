@@ -10,6 +10,7 @@ from reserve_torch.data.batch import Batch
 from reserve_torch.losses import Loss
 from reserve_torch.options import Options
 from reserve_torch.solvers import best_multiple, best_reserve
+import torch
 
 
 class Terms(NamedTuple):
@@ -55,17 +56,25 @@ class Mechanism(Options):
         reserves = terms.reserves(reserve)
         sold = is_sold(reserves, terms.top)
         revenue = second_price_revenue(reserves, terms.top, terms.second)
+        if batch.kept is not None:
+            revenue = torch.where(sold, revenue, batch.kept[:, None])
+            sold = sold | batch.has_deal[:, None]
         return Outcome(*((terms.share * amount).sum(1) for amount in (revenue, terms.top * sold, sold.double())))
 
     def oracle(self, batch: Batch) -> Tensor:
         """Each auction's revenue under the best reserve in hindsight."""
-        return batch.top
+        return batch.top if batch.kept is None else batch.top.maximum(batch.kept)
 
     def loss(self, loss: Loss, reserve: Tensor, batch: Batch, unit: Tensor) -> Tensor:
         """Each auction's loss, where `reserve` is in multiples of the price `unit`."""
         terms = self.terms(batch)
-        top, second = (terms.top / unit).to(reserve.dtype), (terms.second / unit).to(reserve.dtype)
-        losses = loss(terms.reserves(reserve), top, second)
+        reserves, top, second = terms.reserves(reserve), terms.top, terms.second
+        if batch.kept is not None:
+            # Counted from what the seller keeps anyway, this is an auction like any other.
+            kept = batch.kept[:, None]
+            reserves = reserves - (kept / unit).to(reserve.dtype)
+            top, second = (top - kept).clamp_min(0), (second - kept).clamp_min(0)
+        losses = loss(reserves, (top / unit).to(reserve.dtype), (second / unit).to(reserve.dtype))
         return losses[:, 0] if isinstance(terms.share, float) else (terms.share * losses).sum(1)
 
     def as_second_price(self, batch: Batch) -> Batch:
@@ -78,19 +87,23 @@ class Mechanism(Options):
             numeric, codes = batch.numeric[terms.rows.flatten()], batch.codes[terms.rows.flatten()]
         weight = (batch.weight[:, None] * terms.share).expand_as(terms.top)
         floor = batch.floor if width == 1 else None
-        return Batch(numeric, codes, terms.top.flatten(), terms.second.flatten(), weight.flatten(), floor)
+        kept = None if batch.kept is None else batch.kept.repeat_interleave(width)
+        return Batch(
+            numeric, codes, terms.top.flatten(), terms.second.flatten(), weight.flatten(), floor=floor, kept=kept
+        )
 
     def best_constant(self, batch: Batch, low: float = 0.0, cap: float = math.inf) -> float:
         """The exact best reserve to share among all auctions and bidders."""
-        pairs = self.as_second_price(batch)
+        pairs = self.as_second_price(batch).worth_selling()
         weight = None if (pairs.weight == pairs.weight[0]).all() else pairs.weight
-        return best_reserve(pairs.top, pairs.second, weight, low=low, cap=cap)
+        return best_reserve(pairs.top, pairs.second, weight, low=low, cap=cap, kept=pairs.kept)
 
     def best_multiple(self, reserve: Tensor, batch: Batch) -> float:
         """The exact best factor by which to scale `reserve`."""
-        terms = self.terms(batch)
-        columns = (terms.reserves(reserve), terms.top, terms.second, batch.weight[:, None] * terms.share)
-        return best_multiple(*(column.expand_as(terms.top).flatten().cpu().numpy() for column in columns))
+        terms, pairs = self.terms(batch), self.as_second_price(batch).worth_selling()
+        columns = (terms.reserves(reserve).expand_as(terms.top).flatten(), pairs.top, pairs.second, pairs.weight)
+        kept = None if pairs.kept is None else pairs.kept.cpu().numpy()
+        return best_multiple(*(column.cpu().numpy() for column in columns), kept=kept)
 
 
 class SecondPrice(Mechanism):

@@ -38,9 +38,12 @@ class FirstPrice(Mechanism):
         )
 
     def prepare(self, batch: Batch) -> Batch:
-        floor = batch.floor_or_zero()
+        floor, paid = batch.floor_or_zero(), batch.paid
+        if paid is None and batch.floor is not None:
+            paid = batch.top * (batch.top >= floor)
+            paid = paid if batch.kept is None else paid.maximum(batch.kept * batch.has_deal)
         if self.response is None:
-            return replace(batch, top=batch.top * (batch.top >= floor), second=torch.zeros_like(floor))
+            return replace(batch, top=batch.top if paid is None else paid, second=torch.zeros_like(floor), kept=None)
         # A bid that sits on the floor may have been raised to it, and shows only that the value reached it.
         shading = self.shading if self._responding else 1.0
         return replace(
@@ -48,6 +51,7 @@ class FirstPrice(Mechanism):
             top=torch.where(batch.top == floor, floor, batch.top / shading),
             second=batch.top,
             floor=None,
+            paid=paid,
         )
 
     def terms(self, batch: Batch) -> Terms:

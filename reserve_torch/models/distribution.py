@@ -59,7 +59,10 @@ def replayed_curves(prices: Tensor, auctions: Batch, group: Tensor, groups: int)
 
     sales = above(auctions.top, auctions.top > 0)
     excess = above(auctions.second, auctions.second) - prices * above(auctions.second, prices.new_ones(()))
-    return prices * sales + excess, sales
+    if auctions.kept is None:
+        return prices * sales + excess, sales
+    kept = above(auctions.top, auctions.kept)
+    return prices * sales + excess + kept[:, :1] - kept, sales
 
 
 def negative_log_likelihood(logits: Tensor, prices: Tensor, bids: Tensor, hidden_below: Tensor | None) -> Tensor:

@@ -36,10 +36,11 @@ class Segments(ReserveModel):
         """The exact optimum of each segment of second-price `auctions`."""
         model = cls(layout, **settings)
         levels = model.tree.grow(auctions.numeric, auctions.codes, evidence(auctions), model.settings.min_auctions or 1)
-        reserves = []
+        auctions, reserves = auctions.worth_selling(), []
         for rows, segment, count in levels:
             bids = (column[rows].numpy() for column in (auctions.top, auctions.second, auctions.weight))
-            reserves.append(best_reserve_by_group(segment.numpy(), count, *bids, low=low, cap=cap))
+            kept = None if auctions.kept is None else auctions.kept[rows].numpy()
+            reserves.append(best_reserve_by_group(segment.numpy(), count, *bids, low=low, cap=cap, kept=kept))
         model.reserves = torch.from_numpy(np.concatenate(reserves))
         return model
 

@@ -54,10 +54,12 @@ def best_reserve(
     gamma: float = 0.0,
     low: float = 0.0,
     cap: float = math.inf,
+    kept: ArrayLike | None = None,
 ) -> float:
     """The reserve in [low, cap] with the most second-price revenue, in O(m log m). Of equals, the lowest.
 
     With `gamma` above 0 it minimises the weighted sum of Lγ instead, which is the general sum of v-functions.
+    `kept` is what each auction is worth to the seller if it does not sell.
 
     >>> best_reserve([10.0, 4.0, 3.0], [1.0, 2.0, 0.0])
     10.0
@@ -69,10 +71,12 @@ def best_reserve(
     tops = Tail(top, weight)
     seconds = Tail(top[:0]) if second is None else Tail(np.asarray(second, dtype=np.float64), weight)
     inside = tops.points[np.searchsorted(tops.points, low) : np.searchsorted(tops.points, cap, side="right")]
-    if gamma == 0 and len(inside) > 4 * _BLOCK:
+    if gamma == 0 and kept is None and len(inside) > 4 * _BLOCK:
         inside = _contenders(inside, tops, seconds)
     prices = np.concatenate([[low], inside, [cap] if math.isfinite(cap) else []])
     revenue = prices * tops.weight(prices) + seconds.excess(prices)
+    if kept is not None:
+        revenue -= Tail(top, np.asarray(kept, dtype=np.float64) * (1.0 if weight is None else weight)).weight(prices)
     if gamma > 0:
         # Each ramp is the difference of two hinges, less the plateau that this leaves below the top bid.
         hinges = (1 + gamma) * tops.excess(prices / (1 + gamma)) - tops.excess(prices)
@@ -88,6 +92,7 @@ def best_multiple(
     *,
     gamma: float = 0.0,
     cap: float = math.inf,
+    kept: Floats | None = None,
 ) -> float:
     """The exact line search: the factor in [0, cap] by which to scale all reserves.
 
@@ -99,7 +104,8 @@ def best_multiple(
     moves = reserve > ROUNDING * reserve.max(initial=0.0)
     h = reserve[moves]
     scaled_weight = h if weight is None else h * weight[moves]
-    multiple = best_reserve(top[moves] / h, second[moves] / h, scaled_weight, gamma=gamma, cap=cap)
+    kept = None if kept is None else kept[moves] / h
+    multiple = best_reserve(top[moves] / h, second[moves] / h, scaled_weight, gamma=gamma, cap=cap, kept=kept)
     # The optimum puts a reserve exactly on a bid, where rounding up would lose the sale.
     return multiple * (1 - ROUNDING)
 
@@ -113,12 +119,14 @@ def best_reserve_by_group(
     *,
     low: float = 0.0,
     cap: float = math.inf,
+    kept: Floats | None = None,
 ) -> Floats:
     """`best_reserve` for each of the groups numbered from 0. An empty group gets `low`."""
     reserves = np.full(groups, low, dtype=np.float64)
     for number, rows in enumerate(rows_by_group(group, groups)):
         if len(rows):
-            reserves[number] = best_reserve(top[rows], second[rows], weight[rows], low=low, cap=cap)
+            own = None if kept is None else kept[rows]
+            reserves[number] = best_reserve(top[rows], second[rows], weight[rows], low=low, cap=cap, kept=own)
     return reserves
 
 

@@ -20,6 +20,7 @@ from reserve_torch.live.floors import FloorExperiment
 from reserve_torch.messages import track
 from reserve_torch.options import Options
 from reserve_torch.simulation import FirstPriceMarket
+from reserve_torch.evaluation.verdict import decide
 
 
 class ClimbSettings(Options):
@@ -98,6 +99,7 @@ def findings_of(result: Climb) -> Findings:
     for name, baseline in (("lift", nothing), ("lift_over_constant", best)):
         metrics[name], metrics[f"{name}_ci"] = ratio_interval(final - baseline, np.full_like(final, baseline))
 
+    metrics |= decide(*metrics["lift_ci"] or (None, None))
     rounds, grid = np.arange(1, settings.rounds + 1), torch.linspace(0, market.unit, 400, dtype=torch.float64)
     pictures = [
         Chart("Round", "Floor")
@@ -139,7 +141,7 @@ def findings_of(result: Climb) -> Findings:
 def _verdict(metrics: Mapping[str, Any], settings: ClimbSettings) -> Verdict:
     reached = f"passes 95% in round {metrics['rounds_to_95']}" if metrics["rounds_to_95"] else "never reaches 95%"
     return Verdict(
-        "gain" if metrics["share_of_optimum"] >= 0.95 else "unclear",
+        metrics["verdict"],
         f"After {settings.rounds} rounds the floor earns {metrics['share_of_optimum']:.1%} of the optimum.",
         f"That is {wording.change(metrics['lift'])} over no floor (95% interval "
         f"{wording.interval(metrics['lift_ci'])}). "

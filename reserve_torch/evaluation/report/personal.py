@@ -24,7 +24,7 @@ _ROLLOUT_AUCTIONS = 30_000
 def comparison(details: Replay, rivals: Mapping[str, Policy]) -> Section | None:
     batch = details.batch
     bids, auction = batch.ragged()
-    reserves = {name: rival.reserves(batch.numeric, batch.codes) for name, rival in rivals.items()} | {
+    reserves = {name: rival.reserves(batch) for name, rival in rivals.items()} | {
         "this model's": details.reserve
     }
     revenue, welfare = batch.weighted_mean(batch.second), batch.weighted_mean(batch.top)
@@ -76,7 +76,7 @@ def rollout(rule: Rule, reserves: Tensor, bidder: Tensor, batch: Batch) -> tuple
 
 def rollout_plan(policy: Policy, details: Replay) -> Section:
     batch = details.batch.thin(_ROLLOUT_AUCTIONS)
-    reserves = policy.reserves(batch.numeric, batch.codes)
+    reserves = policy.reserves(batch)
     bidder = batch.codes[:, list(policy.encoder.layout.labels).index(str(policy.spec.bidder))]
     curves = {name: rollout(rule, reserves, bidder, batch) for name, rule in RULES.items()}
     shares, eager = curves["eager"]

@@ -19,6 +19,8 @@ from reserve_torch.messages import note
 from reserve_torch.models import CurveModel
 from reserve_torch.models.response import FloorResponse
 from reserve_torch.policy import Policy
+from dataclasses import replace
+from reserve_torch.evaluation.verdict import baseline_of
 
 _LISTED = 8
 _TABLES = 3
@@ -70,7 +72,7 @@ def reserves_and_bids(details: Replay) -> Section | None:
 
 def by_segment(policy: Policy, details: Replay) -> Section | None:
     """Tables for the features whose levels differ the most in their gain."""
-    baseline = wording.baseline_of(details.amounts)
+    baseline = baseline_of(details.amounts)
     weight, before = details.batch.weight, details.amounts[f"revenue_{baseline}"]
     amounts = {
         "auctions": weight,
@@ -107,7 +109,7 @@ def by_segment(policy: Policy, details: Replay) -> Section | None:
 def by_feature(policy: Policy, details: Replay, mechanism: Mechanism) -> Section | None:
     layout = policy.encoder.layout
     names = [*(column.name for column in policy.encoder.numbers), *layout.labels]
-    if not names or details.reserve.max() == details.reserve.min():
+    if not names or policy.keeps_floors or details.reserve.max() == details.reserve.min():
         return None
     batch = details.batch.thin(max(1000, _SHUFFLED_ROWS // len(names) * len(details.batch) // len(details.reserve)))
     order = torch.randperm(len(batch.codes), generator=torch.Generator().manual_seed(0))
@@ -121,7 +123,7 @@ def by_feature(policy: Policy, details: Replay, mechanism: Mechanism) -> Section
             batch.numeric.where(~is_number, batch.numeric[order]),
             batch.codes.where(~is_label, batch.codes[order]),
         )
-        return batch.weighted_mean(mechanism.settle(policy.reserves(numeric, codes), batch).revenue)
+        return batch.weighted_mean(mechanism.settle(policy.reserves(replace(batch, numeric=numeric, codes=codes)), batch).revenue)
 
     whole = earned(None)
     if whole <= 0:

@@ -5,14 +5,17 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from reserve_torch.findings import Table, Verdict
+from reserve_torch.evaluation.verdict import SUFFIXES
 
 BASELINES = {
     "logged": "the logged floors",
     "no_reserve": "no reserve",
     "constant": "the best constant reserve",
 }
-_SUFFIXES = {"logged": "_over_logged", "no_reserve": "", "constant": "_over_constant"}
-_UNTRIED = 0.05
+_STANDING_STILL = {
+    "no reserve": "no model clearly beat having no reserve, so none is set",
+    "logged floors": "no model was shown to beat the logged floors, so they are kept",
+}
 
 
 def amount(value: float | None) -> str:
@@ -34,52 +37,35 @@ def interval(ends: Sequence[float] | None) -> str:
     return "unknown" if ends is None else f"{change(ends[0])} to {change(ends[1])}"
 
 
-def baseline_of(amounts: Mapping[str, Any]) -> str:
-    """What the seller would otherwise earn by: the logged floors, else no reserve, else the best constant."""
-    earning = (
-        name for name in BASELINES if amounts.get(f"revenue_{name}") is not None and _any(amounts[f"revenue_{name}"])
-    )
-    return next(earning, "logged" if "revenue_logged" in amounts else "no_reserve")
-
-
 def verdict(metrics: Mapping[str, Any]) -> Verdict:
-    baseline = baseline_of(metrics)
-    other, suffix = BASELINES[baseline], _SUFFIXES[baseline]
-    lift, ends, gain = (metrics.get(key) for key in (f"lift{suffix}", f"lift{suffix}_ci", f"gain{suffix}_ci"))
-    size = f"{change(lift)} over {other} (95% interval {interval(ends)})"
-    is_held_out = metrics.get("split") != "validation"
-    if metrics.get("untried", 0) > _UNTRIED:
-        found = Verdict(
-            "unclear",
-            f"No gain can be claimed: this log never tried the model's floor in {metrics['untried']:.0%} of auctions.",
-            "",
-        )
-    elif metrics.get("model") == "no reserve" and baseline == "no_reserve":
-        found = Verdict("unclear", "No gain: no model clearly beat having no reserve, so none is set.", "")
-    elif gain is not None and gain[0] > 0:
-        opening = "The gain is real" if is_held_out else "A gain on validation auctions"
-        found = Verdict(
-            "gain",
-            f"{opening}: {size}." if lift is not None else f"{opening}: the baselines earn nothing.",
-            "",
-        )
-    elif gain is not None and gain[1] < 0 and not metrics.get("below_logged_floor"):
-        found = Verdict("loss", f"This model loses money: {size}.", "")
-    else:
-        found = Verdict("unclear", f"No clear gain: {size}." if lift is not None else "No clear gain.", "")
-    if response := metrics.get("rests_on_response_model"):
-        headline = found.headline.replace("The gain is real", "A gain")
-        found = found._replace(
-            headline=f"If the '{response}' response model holds: {headline[0].lower()}{headline[1:]}"
-        )
-    return found._replace(detail=_detail(metrics, baseline))
+    kind, baseline = metrics["verdict"], metrics["baseline"]
+    other = "what was paid" if baseline == "logged" and "logged_is_paid" in metrics else BASELINES[baseline]
+    lift, ends = (metrics.get(f"lift{SUFFIXES[baseline]}{part}") for part in ("", "_ci"))
+    size = f"{change(lift)} over {other} (95% interval {interval(ends)})" if lift is not None else "the baselines earn nothing"
+    response = metrics.get("rests_on_response_model")
+    headline = {
+        "gain": f"{'A gain' if response else 'The gain is real'}: {size}.",
+        "loss": f"This model loses money: {size}.",
+        "unclear": f"No clear gain: {size}.",
+        "unproven": f"Unproven: this log cannot show a gain. At face value, {size}.",
+    }[kind]
+    if lift == 0 and metrics.get("model") in _STANDING_STILL:
+        headline = f"{'Unproven' if kind == 'unproven' else 'No gain'}: {_STANDING_STILL[metrics['model']]}."
+    if response:
+        headline = f"If the '{response}' response model holds: {headline[0].lower()}{headline[1:]}"
+    return Verdict(kind, headline, _detail(metrics, baseline), reasons(metrics))
+
+
+def reasons(metrics: Mapping[str, Any]) -> list[str]:
+    """Those that say more than the headline does."""
+    return list(metrics["verdict_reasons"][metrics["verdict"] != "unproven" :])
 
 
 def summary(metrics: Mapping[str, Any]) -> Table:
     """The model beside its baselines."""
     names = {
         "": "This model",
-        "_logged": "Logged floors",
+        "_logged": "As paid" if "logged_is_paid" in metrics else "Logged floors",
         "_no_reserve": "No reserve",
         "_constant": "Best constant",
     }
@@ -124,12 +110,4 @@ def _detail(metrics: Mapping[str, Any], baseline: str) -> str:
             sentences.append(f"So the change from the logged floors lies between {low} and {high}.")
         if estimate := metrics.get("revenue_estimate"):
             sentences.append(f"The demand model puts the revenue at {amount(estimate)}.")
-    if kind == "validation ":
-        sentences.append(
-            "These auctions also chose the model, so the figures lean high; set data.test for honest ones."
-        )
     return " ".join(sentences)
-
-
-def _any(revenue: Any) -> bool:
-    return bool(revenue.any() if hasattr(revenue, "any") else revenue)

@@ -1,0 +1,82 @@
+"""Signs that a log is not what its keys say, so that replaying it would show a gain that is not there."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+
+from reserve_torch.data.log import Log
+from reserve_torch.data.schema import FLOOR, PAID, SECOND, TOP
+from reserve_torch.evaluation.leaks import leaks
+from reserve_torch.findings import Doubt
+from reserve_torch.mechanisms import Mechanism
+from reserve_torch.messages import warn
+
+SAMPLE_AUCTIONS = 20_000
+
+
+def doubts_about(log: Log, mechanism: Mechanism, chose_auction: bool) -> list[Doubt]:
+    """Each is also given as a warning."""
+    sample = log.sample(SAMPLE_AUCTIONS)
+    floors = list(_unnamed_floors(log, sample))
+    doubts = [
+        *_wrong_rule(log, mechanism, chose_auction),
+        *_wrong_baseline(log, sample, mechanism),
+        *(doubt for _, doubt in floors),
+        *leaks(log, sample.drop(name for name, _ in floors)),
+    ]
+    for doubt in doubts:
+        warn(doubt.reason)
+    return doubts
+
+
+def _wrong_rule(log: Log, mechanism: Mechanism, chose_auction: bool) -> Iterator[Doubt]:
+    rule = log.spec.known_rule
+    if rule and rule != mechanism.name and not chose_auction:
+        yield Doubt(
+            f"This source runs {rule.replace('_', '-')} auctions, and no auction was chosen, so they were replayed as "
+            f"{mechanism.name.replace('_', '-')} ones. Train with auction={rule}, or auction={mechanism.name} if "
+            "that is meant."
+        )
+
+
+def _wrong_baseline(log: Log, sample: pl.DataFrame, mechanism: Mechanism) -> Iterator[Doubt]:
+    spec, top, second = log.spec, sample[TOP].to_numpy(), sample[SECOND].to_numpy()
+    floor = sample[FLOOR].to_numpy() if FLOOR in sample else np.zeros(len(sample))
+    is_second_price = mechanism.name != "first_price" and mechanism.capacity == 1
+    if PAID in sample:
+        replayed = ((np.maximum(floor, second) if is_second_price else top) * (top >= floor)).sum()
+        if mechanism.capacity == 1 and not spec.events and (paid := float(sample[PAID].sum())) < 0.99 * replayed:
+            yield Doubt(
+                f"{spec.paid!r} comes to {paid / replayed:.0%} of what the bids and floors imply, so the model would be "
+                "credited with fees or lost sales that it cannot save. Give data.paid in the same terms as the bids.",
+                flatters=True,
+            )
+    elif spec.floor and top.any():
+        if not spec.events and (top < floor)[top > 0].mean() > 0.6:
+            yield Doubt(
+                f"Most bids crowd under {spec.floor!r}, as they do under a ceiling in a tender that the lowest bid "
+                "wins. Such auctions are not supported. If it is a floor, name what was paid in data.paid."
+            )
+        elif is_second_price and not second.any() and (top > 1.001 * floor).sum() > 0.01 * (top > 0).sum():
+            yield Doubt(
+                f"With no second bid, the seller is taken to have got only {spec.floor!r}, though the bids were higher. "
+                "Name what was really paid in data.paid, or the second bid in data.second_bid.",
+                flatters=True,
+            )
+
+
+def _unnamed_floors(log: Log, sample: pl.DataFrame) -> Iterator[tuple[str, Doubt]]:
+    top = sample[TOP].to_numpy()
+    if log.spec.floor or log.schema.personal or (top == 0).mean() < 0.01 or (top > 0).sum() < 20:
+        return
+    for name in set(log.schema.numeric) - set(log.spec.known):
+        share = sample[name].fill_null(0.0).to_numpy()[top > 0] / top[top > 0]
+        # An outcome is 0 where nothing was bid, and a floor is not.
+        if 0 <= share.min() <= share.max() <= 1 + 1e-9 and np.quantile(share, 0.95) > 0.8:
+            if (sample[name].fill_null(0.0).to_numpy()[top == 0] > 0).mean() > 0.5:
+                reason = (
+                    f"Every bid is 0 or at least {name!r}, so that looks like a floor that hid the lower bids. "
+                    f"Set data.floor={name}; if it is no floor, list it in data.known."
+                )
+                yield name, Doubt(reason)
