@@ -1,8 +1,8 @@
 """What a run found, as plain data for the terminal, the loggers and the report."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
-from collections.abc import Sequence
 
 
 class Epoch(NamedTuple):

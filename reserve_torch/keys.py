@@ -26,7 +26,10 @@ def was_given(key: str) -> bool:
 
 
 def idle(*keys: str, why: str, but: Iterable[str] = ()) -> None:
-    """Warn, once, of the given keys that are among `keys` or in their groups, and not among `but`."""
+    """Warn, once, of the given keys that are among `keys` or in their groups, and not among `but`.
+
+    "model" stands for that choice and its settings, and "model." for the settings alone.
+    """
     pending, spared = _given.get() or {}, tuple(but)
     found = [key for key, is_open in pending.items() if is_open and _covers(keys, key) and not _covers(spared, key)]
     if found:
@@ -51,4 +54,4 @@ def flatten(settings: Mapping[str, Any], depth: int = 2) -> dict[str, Any]:
 
 
 def _covers(groups: Iterable[str], key: str) -> bool:
-    return any(key == group or key.startswith(f"{group}.") for group in groups)
+    return any(key == group or key.startswith(f"{group.removesuffix('.')}.") for group in groups)

@@ -22,6 +22,7 @@ from reserve_torch.data.io.chunk import BadRows, Chunk, Request
 from reserve_torch.data.io.numbers import read_numbers
 from reserve_torch.data.io.sources import Frame, read_frame
 from reserve_torch.data.rows import RowChecker
+from reserve_torch.data.sketch import Sketch
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
 from reserve_torch.mechanisms import Mechanism, build_mechanism
@@ -29,7 +30,6 @@ from reserve_torch.messages import warn
 from reserve_torch.models.base import ReserveModel, in_chunks
 from reserve_torch.options import Options
 from reserve_torch.storage import read_versioned, stamp, write_bytes, write_json
-from reserve_torch.data.sketch import Sketch
 
 POLICY_FILE = "policy.json"
 FORMAT_VERSION = 2

@@ -19,13 +19,15 @@ LAYERS = [
     "mechanisms",
     "simulation",
     "policy",
-    "live",
+    "training",
     "evaluation",
     "export",
-    "training",
+    "fitting",
+    "live",
+    "studies",
     "cli",
 ]
-OWNERS = {"lightning": "training", "optuna": "training", "hydra": "cli", "omegaconf": "cli"}
+OWNERS = {"lightning": "training", "optuna": "fitting", "hydra": "cli", "omegaconf": "cli"}
 
 
 def imports(path):
@@ -38,7 +40,7 @@ def imports(path):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_go_one_way(layer):
-    files = [*PACKAGE.glob(f"{layer}/*.py"), *PACKAGE.glob(f"{layer}.py")]
+    files = [*PACKAGE.glob(f"{layer}/**/*.py"), *PACKAGE.glob(f"{layer}.py")]
     assert files
     for path in files:
         for library, *inside in imports(path):

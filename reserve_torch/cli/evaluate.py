@@ -3,13 +3,15 @@
 from reserve_torch.cli import console
 from reserve_torch.cli.job import Job
 from reserve_torch.data.reader import read_log
+from reserve_torch.data.spec import TRAINING_KEYS
 from reserve_torch.errors import InputError
 from reserve_torch.evaluation.assessment import all_doubts, assess, doubts_about_novelty
+from reserve_torch.keys import idle
 from reserve_torch.messages import collect_notes, note, warn
 from reserve_torch.models.online import Online
-from reserve_torch.policy import holds_run
-from reserve_torch.keys import idle
+from reserve_torch.models.response import FloorResponse
 from reserve_torch.options import Options
+from reserve_torch.policy import holds_run
 
 
 class Vouching(Options):
@@ -19,6 +21,9 @@ class Vouching(Options):
 def run(job: Job) -> None:
     policy = job.policy()
     policy.spec = job.data_for(policy.spec)
+    idle(*(f"data.{key}" for key in TRAINING_KEYS), why="the run has settled it")
+    if not isinstance(policy.model, FloorResponse):
+        idle("data.propensity", why="this run is not scored from randomised floors")
     if policy.encoder.calendar and policy.spec.time is None:
         warn("Without data.time, reserves are set for an unknown hour and weekday.")
     if holds_run(job.out):

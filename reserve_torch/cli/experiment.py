@@ -9,6 +9,7 @@ from reserve_torch.errors import InputError
 from reserve_torch.evaluation.report import wording
 from reserve_torch.export.prebid import PrebidFormat, arms_file
 from reserve_torch.findings import Table
+from reserve_torch.keys import was_given
 from reserve_torch.live.floors import LOG_COLUMNS, FloorExperiment
 from reserve_torch.messages import note
 from reserve_torch.options import Names, Options
@@ -68,7 +69,7 @@ def _open(job: Job, state: Path, settings: StepSettings, has_log: bool) -> Floor
             )
         return FloorExperiment(settings.start or {}, **job.pick(*_LIMITS))
     experiment = FloorExperiment.load(state)
-    experiment.configure(**{key: job.config[key] for key in _LIMITS if job.was_given(key)})
+    experiment.configure(**{key: job.config[key] for key in _LIMITS if was_given(key)})
     for segment, floor in (settings.start or {}).items():
         if segment in experiment.floors:
             note(f"{segment!r} is under way, so its start is ignored.")

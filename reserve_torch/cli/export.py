@@ -9,8 +9,11 @@ from pydantic import PositiveInt
 
 from reserve_torch.cli import console
 from reserve_torch.cli.job import Job
+from reserve_torch.data.io.chunk import fold
+from reserve_torch.data.io.prebid_events import OF_BID
 from reserve_torch.data.log import MIN_AUCTIONS, Log
 from reserve_torch.data.reader import read_log
+from reserve_torch.data.spec import TRAINING_KEYS
 from reserve_torch.errors import InputError
 from reserve_torch.evaluation.assessment import assess
 from reserve_torch.evaluation.report import wording
@@ -18,7 +21,9 @@ from reserve_torch.export.distil import MAX_FIELDS, Distiller
 from reserve_torch.export.prebid import PrebidFormat, check_fields
 from reserve_torch.export.rules import RuleTable
 from reserve_torch.findings import Table
+from reserve_torch.keys import idle, was_given
 from reserve_torch.messages import note, warn
+from reserve_torch.models.response import FloorResponse
 from reserve_torch.options import Names, Options
 from reserve_torch.policy import Policy
 from reserve_torch.storage import check_table_name, write_bytes, write_table
@@ -35,29 +40,36 @@ class ExportSettings(Options):
 def run(job: Job) -> None:
     settings, policy = ExportSettings.parse(job.pick(*ExportSettings.model_fields)), job.policy()
     if job.is_sweep or job.config["out"] is None:
-        job.config["out"] = str(
-            (job.out.parent if job.is_sweep else Path(str(job.config["run"]))) / _FILES[settings.format]
-        )
+        folder = job.out.parent if job.is_sweep else Path(str(job.config["run"]))
+        job.config["out"] = str(folder / _FILES[settings.format])
     out = job.new_file()
+    if (verdict := policy.metrics.get("verdict", "gain")) != "gain":
+        warn(f"This run's verdict is {verdict}: it has shown no gain. Serve it only beside a control arm.")
+    if settings.format != "prebid":
+        idle(*PrebidFormat.model_fields, why="it is for format=prebid")
     if settings.format == "onnx":
+        idle("data", "fields", "max_rules", why="an ONNX file holds the whole model, and needs no log")
         _export_onnx(policy, out)
         return
+    idle(*(f"data.{key}" for key in (*TRAINING_KEYS, "known", "rule")), why="the run has settled it")
     policy.spec = job.data_for(policy.spec)
     fields = _fields(settings, policy)
     distiller = Distiller(policy, list(fields.values()), settings.max_rules)
     if settings.format == "prebid":
-        prebid = PrebidFormat.parse(job.pick(*PrebidFormat.model_fields))
         check_fields(list(fields))
         if policy.mechanism.name != "first_price":
             warn(
                 "This run assumed second-price auctions, but most Prebid traffic is first price, where a floor earns "
                 "only if bidders respond to it. Keep a control arm (skip_rate), or see `reserve-torch experiment`."
             )
-        table = _distil(replace(distiller, fold_case=True, servable=prebid.servable))
+        log = _read(distiller, is_enforced_by_bid=bool(policy.spec.events))
+        prebid = PrebidFormat.parse(job.pick(*PrebidFormat.model_fields))
+        prebid = prebid.for_log(log.currency or policy.provenance.currency, is_chosen=was_given("currency"))
+        table = _distil(replace(distiller, fold_case=True, servable=prebid.servable), log)
         write_bytes(out, prebid.file(list(fields), {"reserve-torch": table}))
     else:
         check_table_name(out)
-        table = _distil(distiller)
+        table = _distil(distiller, _read(distiller))
         rows = [[*(value or "*" for value in key), reserve] for key, reserve in table.rules.items()]
         write_table(out, [pl.DataFrame(rows, [*fields, "reserve"], orient="row")])
     console.say(f"Wrote {len(table.rules):,} rules to {out}.")
@@ -94,19 +106,27 @@ def _fields(settings: ExportSettings, policy: Policy) -> dict[str, str]:
     return fields if isinstance(fields, dict) else {name: name for name in fields}
 
 
-def _distil(distiller: Distiller) -> RuleTable:
+def _read(distiller: Distiller, is_enforced_by_bid: bool = False) -> Log:
+    policy, schema = distiller.policy, distiller.policy.encoder.columns
+    outcomes = set(map(fold, policy.spec.outcomes))
+    for name in distiller.columns:
+        if fold(name) in outcomes:
+            raise InputError(f"{name!r} holds bids or payments, so a rule cannot depend on it.")
+    more = [name for name in dict.fromkeys(distiller.columns) if name not in schema.features]
+    per_bid = tuple(OF_BID[name] for name in dict.fromkeys(distiller.columns) if name in OF_BID and is_enforced_by_bid)
+    if per_bid and (schema.personal or isinstance(policy.model, FloorResponse)):
+        warn(
+            "Prebid.js holds each bid of a unit with several sizes or media types to the rule for its own, which "
+            "this kind of run cannot score. If you have such units, use adUnitCode in place of those fields."
+        )
+        per_bid = ()
+    schema, keep_bids = schema.replace(labels=(*schema.labels, *more), per_bid=per_bid), policy.mechanism.needs_bids
+    return read_log(policy.spec, schema=schema, personal=schema.personal, keep_bids=keep_bids or bool(per_bid), seed=0)
+
+
+def _distil(distiller: Distiller, log: Log) -> RuleTable:
     """Fit the table to the whole log, after checking on its last fifth how such a table carries over."""
     policy = distiller.policy
-    if outcomes := {policy.spec.top_bid, policy.spec.second_bid, policy.spec.bid} & set(distiller.columns):
-        raise InputError(f"{outcomes.pop()!r} holds bids, so a rule cannot depend on it.")
-    schema = policy.encoder.columns
-    schema = schema.replace(
-        labels=(
-            *schema.labels,
-            *(name for name in dict.fromkeys(distiller.columns) if name not in schema.features),
-        )
-    )
-    log = read_log(policy.spec, schema=schema, personal=schema.personal, keep_bids=policy.mechanism.needs_bids, seed=0)
     table = distiller.fit(log)
     rows = _compared(distiller, table, log, "all of this log")
     if len(log) >= 5 * MIN_AUCTIONS:

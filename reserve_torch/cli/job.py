@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from omegaconf import OmegaConf
+import yaml
 
 from reserve_torch import _distributed
 from reserve_torch.data.log import Log
@@ -17,6 +17,7 @@ from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
 from reserve_torch.evaluation.report.page import render
 from reserve_torch.findings import Findings
+from reserve_torch.keys import was_given
 from reserve_torch.policy import Policy, holds_run, load
 from reserve_torch.storage import refuse_existing, stamp, write_bytes, write_json
 
@@ -47,11 +48,13 @@ class Job:
         """Checkpoints and shards, kept until the results are in place."""
         return self.out / ".partial"
 
+    @property
+    def yaml(self) -> str:
+        """The config, in a form that runs again: a ${ in a user's text must not become an interpolation."""
+        return yaml.safe_dump(self.config, sort_keys=False, allow_unicode=True).replace("${", "\\${")
+
     def pick(self, *keys: str) -> dict[str, Any]:
         return {key: self.config[key] for key in keys if key in self.config}
-
-    def was_given(self, key: str) -> bool:
-        return any(override.lstrip("+").startswith(f"{key}=") for override in self.overrides)
 
     def new_file(self) -> Path:
         refuse_existing(self.out, self.overwrite)
@@ -68,7 +71,7 @@ class Job:
         given = {
             key: value
             for key, value in self.config["data"].items()
-            if value != defaults.get(key, ...) or self.was_given(f"data.{key}")
+            if value != defaults.get(key, ...) or was_given(f"data.{key}")
         }
         inherited = spec.model_dump()
         # A log of the other shape replaces the run's bid columns.
@@ -108,14 +111,21 @@ class Job:
             findings.metrics | stamp("metrics", METRICS_VERSION) | {"notes": findings.notes},
         )
         write_bytes(staged / "report.html", render(findings))
-        write_bytes(staged / "config.yaml", OmegaConf.to_yaml(self.config).encode())
+        write_bytes(staged / "config.yaml", self.yaml.encode())
         if policy is not None:
             policy.save(self.out, overwrite=True)
         for name in _RESULTS:
             (staged / name).replace(self.out / name)
 
 
-def fingerprint(log: Log, *settings: dict[str, Any]) -> str:
-    """Tells whether checkpoints or a study belong to this data and these settings."""
-    rows = log.sample(max(1000, 1_000_000 // (len(log.schema.features) + 5))).write_ndjson()
-    return hashlib.sha256(json.dumps([len(log), rows, settings], sort_keys=True).encode()).hexdigest()[:16]
+def fingerprints(log: Log, *settings: dict[str, Any]) -> tuple[str, str]:
+    """Tell whether checkpoints or a study belong to this data and these settings.
+
+    The first is of every cell. The second is of a sample, as the first release named them.
+    """
+    sample = log.sample(max(1000, 1_000_000 // (len(log.schema.features) + 5))).write_ndjson()
+    whole, sampled = (
+        hashlib.sha256(json.dumps([len(log), rows, settings], sort_keys=True).encode()).hexdigest()[:16]
+        for rows in (log.digest(), sample)
+    )
+    return whole, sampled

@@ -61,14 +61,21 @@ def _launch(name: str, arguments: list[str]) -> None:
     from hydra.errors import HydraException
     from omegaconf.errors import OmegaConfBaseException
 
-    from reserve_torch.cli import overrides, sweep
+    from reserve_torch.cli import overrides, sweep, values
+    from reserve_torch.cli.config_file import FOLDER_FLAGS
 
+    values.register_resolver()
+
+    has_files = any(word.partition("=")[0] in FOLDER_FLAGS for word in arguments)
     is_sweep = bool({"-m", "--multirun"} & set(arguments))
-    arguments = overrides.prepare(name, arguments)
+    try:
+        arguments = overrides.prepare(name, arguments)
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(overrides.explain(error, name, arguments)) from None
     if is_sweep and not any(argument.startswith("out=") for argument in arguments):
         arguments.append(f"out=outputs/sweep-{time.strftime('%Y%m%d-%H%M%S')}")
     argv = sys.argv
-    entry = hydra.main(str(CONFIGS), name, version_base="1.3")(partial(_job, name, argv))
+    entry = hydra.main(str(CONFIGS), name, version_base="1.3")(partial(_job, name, argv, has_files))
     # Hydra reads sys.argv, and without this variable it would print a failure itself and exit with status 1.
     sys.argv, os.environ["HYDRA_FULL_ERROR"] = [argv[0], *arguments], "1"
     try:
@@ -81,14 +88,20 @@ def _launch(name: str, arguments: list[str]) -> None:
         raise InputError(f"{len(failed)} job(s) failed. The first said: {failed[0]}")
 
 
-def _job(name: str, argv: list[str], config: "DictConfig") -> None:
+def _job(name: str, argv: list[str], has_files: bool, config: "DictConfig") -> None:
+    from hydra.core.global_hydra import GlobalHydra
     from hydra.core.hydra_config import HydraConfig
     from hydra.types import RunMode
     from omegaconf import OmegaConf
     from omegaconf.errors import OmegaConfBaseException
 
     from reserve_torch.cli import console, sweep
+    from reserve_torch.cli.config_file import changed_keys
     from reserve_torch.cli.job import Job
+    from reserve_torch.cli.values import register_resolver
+    from reserve_torch.keys import given
+
+    register_resolver()
 
     # Lightning starts the other processes of a distributed run from sys.argv.
     sys.argv = argv
@@ -104,4 +117,8 @@ def _job(name: str, argv: list[str], config: "DictConfig") -> None:
             values["out"] = str(Path(hydra.sweep.dir, str(hydra.job.num), COMMANDS[name].file or ""))
         job = Job(values, list(hydra.overrides.task), is_sweep)
         with console.session(), sweep.recorded(job):
-            importlib.import_module(f"reserve_torch.cli.{name}").run(job)
+            keys = [override.partition("=")[0].lstrip("+") for override in job.overrides]
+            if has_files and GlobalHydra.instance().is_initialized():
+                keys += changed_keys(name, values, hydra.runtime.choices)
+            with given(keys):
+                importlib.import_module(f"reserve_torch.cli.{name}").run(job)

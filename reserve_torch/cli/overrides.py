@@ -8,20 +8,28 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException
 
 from reserve_torch.cli.catalog import COMMANDS, CONFIGS, command_help
+from reserve_torch.cli.config_file import with_config_file
+from reserve_torch.cli.values import read_dict, smuggled
 from reserve_torch.errors import InputError, suggest
 
 # Hydra's flags, and how many words follow each.
 _FLAGS = {"-m": 0, "--multirun": 0, "--resolve": 0, "--hydra-help": 0, "--info": 0}
 _FLAGS |= dict.fromkeys(("-c", "--cfg", "-p", "--package", "-cd", "--config-dir", "-cn", "--config-name"), 1)
+_FLAGS |= dict.fromkeys(("-cp", "--config-path"), 1)
 # Hydra would read `out=007` as the number 7, and a column named 1e3 as 1000.0.
 _TEXT_KEYS = re.compile(
-    r"(out|run|data\.(path|top_bid|second_bid|bid|bidder|time|weight|floor|group|sheet))=(0\d|\d[\d.]*[e_.]\d)[\w.]*"
+    r"(out|run|data\.(path|top_bid|second_bid|bid|bidder|time|weight|floor|paid|propensity|group|sheet|member|records|sold|total|bids))=(0\d|\d[\d.]*[e_.]\d)[\w.]*"
 )
+
+
+# It would also read a kept value of 1.50 as 1.5, and true as no text at all.
+_KEPT_AS_TYPED = re.compile(r"data\.keep=\{[^{}]*(\d\.\d*0\b|\b(?i:true|false|null)\b)[^{}]*\}$")
 
 
 def prepare(command: str, arguments: Sequence[str]) -> list[str]:
     """Quote the values that Hydra cannot parse bare, such as `Prix (€)`, and put its flags first."""
-    flags, overrides, words = [], [], iter(arguments)
+    flags, overrides = [], []
+    words = iter([part for word in arguments for part in (word.split("=", 1) if word.startswith("--") else [word])])
     for word in words:
         if word in _FLAGS:
             flags += [word, *itertools.islice(words, _FLAGS[word])]
@@ -36,7 +44,7 @@ def prepare(command: str, arguments: Sequence[str]) -> list[str]:
             overrides.append(_quoted(word.lstrip("+")))
         else:
             overrides.append(_quoted(word))
-    return flags + overrides
+    return with_config_file(command, flags, overrides)
 
 
 def value_of(key: str, arguments: Sequence[str]) -> str:
@@ -82,16 +90,16 @@ def _known_keys(command: str, arguments: Sequence[str]) -> list[str]:
 
 
 def _quoted(argument: str) -> str:
-    if _parses(argument) and not _TEXT_KEYS.fullmatch(argument):
+    if _parses(argument) and not _TEXT_KEYS.fullmatch(argument) and not _KEPT_AS_TYPED.match(argument):
         return argument
     key, has_value, value = argument.partition("=")
     if value[:1] + value[-1:] == "[]":
         value = f"[{','.join(map(_quote, value[1:-1].split(',')))}]"
     elif value[:1] + value[-1:] == "{}":
-        pairs = (pair.rpartition(":") for pair in value[1:-1].split(","))
-        value = (
-            "{" + ",".join(f"{name}:{item if _parses(f'a={item}') else _quote(item)}" for name, _, item in pairs) + "}"
-        )
+        try:
+            value = smuggled(read_dict(value, as_text=key == "data.keep"))
+        except ValueError:
+            has_value = ""
     else:
         value = _quote(value)
     if not has_value or not _parses(f"{key}={value}"):

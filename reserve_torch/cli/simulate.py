@@ -4,6 +4,7 @@ from pydantic import Field
 
 from reserve_torch.cli import console
 from reserve_torch.cli.job import Job
+from reserve_torch.keys import idle
 from reserve_torch.options import Options
 from reserve_torch.simulation import build_market
 from reserve_torch.storage import write_table
@@ -15,6 +16,7 @@ class Draw(Options):
 
 def run(job: Job) -> None:
     market, out = build_market(job.config["market"]), job.new_file()
+    idle("auction.", why="it is for training; see market.*", but=["auction.ctr"] * (market.name == "search"))
     rows = write_table(out, market.pieces(Draw.parse(job.pick("seed")).seed))
     keys = [
         f"data.{key}={value}" if isinstance(value, str) else f"'data.{key}=[{','.join(value)}]'"

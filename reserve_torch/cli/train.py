@@ -7,14 +7,16 @@ import polars as pl
 
 from reserve_torch import _distributed
 from reserve_torch.cli import console
-from reserve_torch.cli.job import Job, fingerprint
+from reserve_torch.cli.job import Job, fingerprints
 from reserve_torch.data.encoder import Encoder
 from reserve_torch.data.log import Log
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
 from reserve_torch.findings import Findings
 from reserve_torch.fitting.choice import check_settings, essentials
+from reserve_torch.fitting.idle import warn_of_idle_keys
 from reserve_torch.fitting.run import read_for, train
+from reserve_torch.keys import idle
 from reserve_torch.mechanisms import FirstPrice
 from reserve_torch.messages import collect_notes, note
 from reserve_torch.models.constant import Constant
@@ -39,15 +41,24 @@ def run(job: Job) -> None:
     if job.config.get("study"):
         kind, values = choose("study", job.config["study"], STUDIES)
         study = kind.parse(values, "study")
+        idle(
+            "data", "auction", "model", "solver", "market", "ascent", why="a paper's table has its own data and models"
+        )
+        if job.config["study"]["name"] == "rong":
+            idle("loss", "trainer", "min_reserve", "max_reserve", "min_fill_rate", why="this table trains no model")
         with job.folder():
             tracked(job, lambda tracker: (study.run(settings), None))
     elif is_ascent:
         climb = ascent.ClimbSettings.parse(job.config["ascent"], "ascent")
+        idle("data", "auction.", "model", "loss", "solver", "trainer", why="a simulated climb trains no model on a log")
+        idle("market.auctions", "market.segments", "market.arms", why="they shape a log, and a climb draws none")
         with job.folder():
             tracked(job, lambda tracker: _ascend(job, settings, climb, tracker))
     else:
         settings, frame = with_market(job, settings)
         check_settings(settings)
+        warn_of_idle_keys(settings)
+        idle("ascent", why="it is for auction=first_price without data.path")
         if job.is_sweep and settings.trainer.processes > 1:
             raise InputError(
                 "A job of a -m grid runs on one device. To run jobs side by side, see hydra/launcher=joblib."
@@ -66,6 +77,7 @@ def settings_of_job(job: Job) -> Settings:
 def with_market(job: Job, settings: Settings) -> tuple[Settings, pl.DataFrame | None]:
     """Without `data.path`, a log from the simulated market, and settings that name its columns."""
     if settings.data.path is not None:
+        idle("market", why="the log is read from data.path")
         return settings, None
     market = build_market(job.config["market"])
     note(f"No data.path was given, so the log is drawn from the simulated '{market.name}' market.")
@@ -75,10 +87,12 @@ def with_market(job: Job, settings: Settings) -> tuple[Settings, pl.DataFrame | 
 
 
 def fit_and_report(job: Job, log: Log, settings: Settings, tracker: Tracker) -> tuple[Findings, Policy]:
-    checkpoints = job.work / f"checkpoints-{fingerprint(log, essentials(settings))}"
+    checkpoints, earlier = (job.work / f"checkpoints-{name}" for name in fingerprints(log, essentials(settings)))
+    is_first_release = earlier.exists() and not checkpoints.exists()
+    checkpoints = earlier if is_first_release else checkpoints
     if not checkpoints.exists() and any(job.work.glob("checkpoints-*")):
         note(f"The interrupted run in {job.out} had other data or settings, so this one starts afresh.")
-    context = RunContext(settings.trainer, settings.seed, checkpoints, tracker.epoch)
+    context = RunContext(settings.trainer, settings.seed, checkpoints, tracker.epoch, is_first_release=is_first_release)
     result = train(log, settings, context)
     return result.findings(), result.policy
 

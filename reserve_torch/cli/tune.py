@@ -2,13 +2,15 @@
 
 from typing import Any
 
-from reserve_torch.cli.job import Job, fingerprint
+from reserve_torch.cli.job import Job, fingerprints
 from reserve_torch.cli.train import fit_and_report, settings_of_job, tracked, with_market
 from reserve_torch.errors import InputError
 from reserve_torch.findings import Findings
 from reserve_torch.fitting.choice import check_settings, essentials
+from reserve_torch.fitting.idle import warn_of_idle_keys
 from reserve_torch.fitting.run import read_for
 from reserve_torch.fitting.tuning import Search, tune
+from reserve_torch.keys import was_given
 from reserve_torch.messages import note
 from reserve_torch.policy import Policy
 from reserve_torch.storage import write_table
@@ -20,14 +22,15 @@ from reserve_torch.training.tracking import Tracker
 def run(job: Job) -> None:
     settings, frame = with_market(job, settings_of_job(job))
     check_settings(settings)
+    warn_of_idle_keys(settings, is_searched=True)
     if settings.trainer.processes > 1:
         raise InputError("tune runs each trial on one device. Set trainer.devices=1.")
     join_processes(settings.trainer)
     search = _search(job, name_of(settings.model))
 
     def work(tracker: Tracker) -> tuple[Findings, Policy]:
-        name = fingerprint(log, essentials(settings), search.model_dump(exclude={"trials"}))
-        best, trials = tune(log, settings, search, job.out / "study.db", name, tracker.values)
+        names = fingerprints(log, essentials(settings), search.model_dump(exclude={"trials"}))
+        best, trials = tune(log, settings, search, job.out / "study.db", names, tracker.values)
         write_table(job.out / "trials.csv", [trials])
         job.config |= {group: getattr(best, group) for group in ("model", "loss", "solver")}
         note(
@@ -46,10 +49,13 @@ def _search(job: Job, model: str) -> Search:
 
     def free(group: str) -> dict[str, Any]:
         space = job.config["search"].get(group) or {}
-        return {key: span for key, span in space.items() if not job.was_given(f"{group}.{key}")}
+        return {key: span for key, span in space.items() if not was_given(f"{group}.{key}")}
 
+    models = free("model") if model == "auto" else {model: free("model")}
+    if model == "auto" and was_given("model.candidates"):
+        models = {name: models.get(name, {}) for name in job.config["model"]["candidates"]}
     spaces = {
-        "model": free("model") if model == "auto" else {model: free("model")},
+        "model": models,
         "loss": free("loss"),
         "solver": free("solver"),
     }

@@ -150,6 +150,10 @@ class Encoder(Options):
         return Schema(numeric=numeric, labels=labels, personal=self.personal)
 
     @property
+    def reads_time(self) -> bool:
+        return bool(self.calendar)
+
+    @property
     def coded(self) -> tuple[LabelColumn | CalendarColumn, ...]:
         return (*self.labels, *self.calendar)
 

@@ -14,6 +14,10 @@ READING_KEYS = (
 """The keys that say how a file is spelt, and not what its columns mean."""
 
 
+TRAINING_KEYS = ("features", "categorical", "group", "test", "validation")
+"""The keys that a trained run has settled."""
+
+
 class DataSpec(Options):
     """The `data.*` keys. configs/data/default.yaml explains each."""
 

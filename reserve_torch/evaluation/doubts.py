@@ -48,8 +48,8 @@ def _wrong_baseline(log: Log, sample: pl.DataFrame, mechanism: Mechanism) -> Ite
         replayed = ((np.maximum(floor, second) if is_second_price else top) * (top >= floor)).sum()
         if mechanism.capacity == 1 and not spec.events and (paid := float(sample[PAID].sum())) < 0.99 * replayed:
             yield Doubt(
-                f"{spec.paid!r} comes to {paid / replayed:.0%} of what the bids and floors imply, so the model would be "
-                "credited with fees or lost sales that it cannot save. Give data.paid in the same terms as the bids.",
+                f"{spec.paid!r} comes to {paid / replayed:.0%} of what the bids and floors imply, so the model "
+                "would be credited with fees or lost sales. Give data.paid in the same terms as the bids.",
                 flatters=True,
             )
     elif spec.floor and top.any():
@@ -60,7 +60,7 @@ def _wrong_baseline(log: Log, sample: pl.DataFrame, mechanism: Mechanism) -> Ite
             )
         elif is_second_price and not second.any() and (top > 1.001 * floor).sum() > 0.01 * (top > 0).sum():
             yield Doubt(
-                f"With no second bid, the seller is taken to have got only {spec.floor!r}, though the bids were higher. "
+                f"With no second bid, the seller is taken to have got only {spec.floor!r}, though bids were higher. "
                 "Name what was really paid in data.paid, or the second bid in data.second_bid.",
                 flatters=True,
             )
@@ -73,10 +73,10 @@ def _unnamed_floors(log: Log, sample: pl.DataFrame) -> Iterator[tuple[str, Doubt
     for name in set(log.schema.numeric) - set(log.spec.known):
         share = sample[name].fill_null(0.0).to_numpy()[top > 0] / top[top > 0]
         # An outcome is 0 where nothing was bid, and a floor is not.
-        if 0 <= share.min() <= share.max() <= 1 + 1e-9 and np.quantile(share, 0.95) > 0.8:
-            if (sample[name].fill_null(0.0).to_numpy()[top == 0] > 0).mean() > 0.5:
-                reason = (
-                    f"Every bid is 0 or at least {name!r}, so that looks like a floor that hid the lower bids. "
-                    f"Set data.floor={name}; if it is no floor, list it in data.known."
-                )
-                yield name, Doubt(reason)
+        is_under_bids = 0 <= share.min() <= share.max() <= 1 + 1e-9 and np.quantile(share, 0.95) > 0.8
+        if is_under_bids and (sample[name].fill_null(0.0).to_numpy()[top == 0] > 0).mean() > 0.5:
+            reason = (
+                f"Every bid is 0 or at least {name!r}, so that looks like a floor that hid the lower bids. "
+                f"Set data.floor={name}; if it is no floor, list it in data.known."
+            )
+            yield name, Doubt(reason)

@@ -1,13 +1,13 @@
 """Paired bootstrap intervals from sums over blocks of auctions, so that memory does not grow with the log."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.special import stdtrit
 
 from reserve_torch.solvers.sweep import Floats
-from collections import Counter
 
 RESAMPLES = 2000
 _MAX_BLOCKS = 1000

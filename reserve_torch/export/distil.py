@@ -10,9 +10,10 @@ from torch import Tensor
 
 from reserve_torch.data.batch import Batch, Requests
 from reserve_torch.data.encoder import feature_rows
+from reserve_torch.data.io.prebid_events import OF_BID
 from reserve_torch.data.loader import capacity
-from reserve_torch.data.log import Log
-from reserve_torch.data.schema import as_labels
+from reserve_torch.data.log import Log, Part
+from reserve_torch.data.schema import BID, ORDER, SECOND, TOP, as_labels
 from reserve_torch.errors import InputError
 from reserve_torch.evaluation.assessment import assess
 from reserve_torch.export.rules import RuleTable, choose_rules
@@ -37,9 +38,17 @@ class Distiller:
     """What the format's rounding makes of a price."""
 
     def values(self, auctions: pl.DataFrame, log: Log) -> pl.DataFrame:
-        """The field values for each reserve. A missing value or a literal * is null: only a wildcard matches it."""
+        """The field values for each reserve. A missing value or a literal * is null: only a wildcard matches it.
+
+        Where the log has each bid's own size or media type, the top bid's is taken: Prebid.js enforces that rule.
+        """
         rows = feature_rows(auctions, log.schema)
-        labels = [as_labels(rows[name]).alias(str(number)) for number, name in enumerate(self.columns)]
+        own = {name: rows[OF_BID[name]].list.first() for name in self.columns if OF_BID.get(name) in log.schema.per_bid}
+        columns = [
+            own[name].fill_null("").replace("", None).fill_null(rows[name]) if name in own else rows[name]
+            for name in self.columns
+        ]
+        labels = [as_labels(column).alias(str(number)) for number, column in enumerate(columns)]
         return pl.DataFrame(
             [(text.str.to_lowercase() if self.fold_case else text).replace(["", "*"], None) for text in labels]
         )
@@ -80,10 +89,24 @@ class Distiller:
         return self._holding_fill(table, values, batch, float(np.median(prices)))
 
     def score(self, table: RuleTable, log: Log) -> dict[str, float]:
+        if log.schema.per_bid:
+            blocks = (self._enforced(table, auctions, log) for auctions in log.frames())
+            log = replace(log, parts=[Part(auctions.lazy(), len(auctions)) for auctions in blocks])
         metrics: dict[str, float] = assess(
             self.policy, log, lambda auctions: torch.from_numpy(table.look_up(self.values(auctions, log)))
         ).metrics
         return metrics
+
+    def _enforced(self, table: RuleTable, auctions: pl.DataFrame, log: Log) -> pl.DataFrame:
+        """Where the top bid fails its own floor and a lower bid clears another, that one wins."""
+        lists = [BID, *log.schema.per_bid]
+        bids = auctions.with_row_index(ORDER).explode(lists)
+        floors = table.look_up(self.values(bids.with_columns(pl.concat_list(name) for name in lists), log))
+        cleared = bids.filter(bids[BID].to_numpy() >= floors).group_by(ORDER, maintain_order=True).agg(lists)
+        after = auctions.with_row_index(ORDER).update(cleared, on=ORDER).drop(ORDER)
+        is_changed = pl.col(BID).list.first() < pl.col(TOP)
+        second = pl.when(is_changed).then(pl.col(BID).list.get(1, null_on_oob=True).fill_null(0.0)).otherwise(SECOND)
+        return after.with_columns(second.alias(SECOND), pl.col(BID).list.first().alias(TOP))
 
     def _exact(self, cells: pl.DataFrame, cell: Tensor, reserve: Tensor) -> RuleTable | None:
         """The policy itself, if the fields decide its reserves and the rules are few enough."""

@@ -43,6 +43,11 @@ def to_onnx(policy: Policy) -> bytes:
         graph.op("Concat", padding, *matrix, axis=1, output=f"model/{name}")
     graph.nodes += model.graph.node
     reserve = model.graph.output[0].name
+    if policy.keeps_floors:
+        name = str(policy.spec.floor)
+        floor = name if name in policy.features else graph.input(name, TensorProto.DOUBLE)
+        floor = graph.op("Where", graph.op("IsNaN", floor), graph.constant(0.0), floor)
+        reserve = graph.op("Clip", floor, graph.constant(policy.bounds.min_reserve), graph.constant(policy.bounds.cap))
     if quality := policy.spec.quality:
         reserve = graph.op(
             "Div",
@@ -96,6 +101,8 @@ def probe_rows(policy: Policy, rows: int) -> pl.DataFrame:
     if policy.encoder.calendar:
         times = np.datetime64("2020-01-01") + rng.integers(10 * 365 * 86_400, size=rows).astype("timedelta64[s]")
         columns[str(policy.spec.time)] = pl.Series(np.where(rng.random(rows) < 0.05, "", times.astype(str)))
+    if policy.keeps_floors:
+        columns[str(policy.spec.floor)] = pl.Series(rng.lognormal(size=rows))
     if policy.spec.quality:
         columns[policy.spec.quality] = pl.Series(rng.uniform(0.1, 2, rows))
     return pl.DataFrame(columns)

@@ -2,7 +2,9 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Mapping, Sequence
+from typing import Self
 
 import numpy as np
 import polars as pl
@@ -23,6 +25,17 @@ class PrebidFormat(Options):
     currency: str = Field(default="USD", pattern="^[A-Za-z]{3}$")
     price_scale: PositiveFloat = 1.0
     skip_rate: int = Field(default=0, ge=0, le=100)
+
+    def for_log(self, currency: str | None, is_chosen: bool) -> Self:
+        """In the currency that the log names, unless the user chose one."""
+        if currency is None or currency == self.currency.upper() or not re.fullmatch("[A-Z]{3}", currency):
+            return self
+        if not is_chosen:
+            note(f"The log's prices are in {currency}, so the floors are too.")
+            return self.replace(currency=currency)
+        if self.price_scale == 1:
+            warn(f"The log's prices are in {currency}, not {self.currency}. Put the exchange rate in price_scale.")
+        return self
 
     def floor(self, prices: np.ndarray) -> np.ndarray:
         """In CPM, above 0, and rounded down to 4 decimals: Prebid would round up, past the bids at a price atom."""

@@ -8,15 +8,10 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
+from reserve_torch.data.io.prebid_floors import Key, precedence
 from reserve_torch.solvers.sweep import Floats, Integers
 
-Key = tuple[str | None, ...]
-"""A value for each field, with None for the wildcard."""
-
-
-def precedence(fields: int) -> list[tuple[bool, ...]]:
-    """Which fields a rule names, from the strongest kind of rule down: fewest wildcards, then leftmost exact."""
-    return sorted(itertools.product((True, False), repeat=fields), key=lambda exact: -sum(exact))
+_SMALL = 20_000
 
 
 @dataclass(frozen=True)
@@ -96,11 +91,32 @@ class _Search:
         return True
 
     def _best_addition(self) -> tuple[float, tuple[int, int]]:
+        """A new rule also frees the rules that it takes cells from to move. That is dear to count on a large table."""
+        if len(self.cells) * len(self.kinds) > _SMALL:
+            gain, rule = self._best_by(repricing=False)
+            if gain > 1e-9 * self.earned.sum():
+                return gain, rule
+        return self._best_by(repricing=True)
+
+    def _freed(self, kind: int, takes: Integers) -> Floats:
+        """For each new rule of a kind, what the present rules gain by fitting their prices to the cells left."""
+        group = np.stack(self.groups)[self.holder, np.arange(len(self.cells))]
+        owner = np.unique(self.holder * len(self.cells) + group, return_inverse=True)[1]
+        pairs, pair = np.unique(self.groups[kind][takes] * len(self.cells) + owner[takes], return_inverse=True)
+        new, old = np.divmod(pairs, len(self.cells))
+        left = _summed(self.table, np.arange(len(owner)), owner)[old] - _summed(self.table, takes, pair)
+        now = np.bincount(owner, self.earned)[old] - np.bincount(pair, self.earned[takes])
+        gains = np.where(left[:, -1] >= self.least, left[:, :-1].max(1) - now, 0.0)
+        return np.bincount(new, gains, len(self.open[kind]))
+
+    def _best_by(self, repricing: bool) -> tuple[float, tuple[int, int]]:
         options = []
         # The broadest kind first, so that of equal rules the one that also covers unseen values wins.
         for kind in reversed(range(len(self.open))):
             takes = (self.holder > kind) & (self.groups[kind] >= 0)
             now = np.bincount(self.groups[kind][takes], self.earned[takes], len(self.open[kind]))
+            if repricing and takes.any():
+                now = now - self._freed(kind, np.flatnonzero(takes))
             gains = np.where(self.open[kind][:, -1] >= self.least, self.best[kind] - now, 0.0) * (
                 1 - 1e-6 * sum(self.kinds[kind])
             )
@@ -150,10 +166,12 @@ class _Search:
 
     def _sums(self, kind: int, cells: Integers) -> Floats:
         cells = cells[self.groups[kind][cells] >= 0]
-        shape = (max(1, self.groups[kind].max() + 1), len(self.table))
-        return np.asarray(
-            sparse.csr_array((np.ones(len(cells)), (self.groups[kind][cells], cells)), shape) @ self.table
-        )
+        return _summed(self.table, cells, self.groups[kind][cells])
+
+
+def _summed(table: Floats, rows: Integers, group: Integers) -> Floats:
+    shape = (group.max(initial=0) + 1, len(table))
+    return np.asarray(sparse.csr_array((np.ones(len(rows)), (group, rows)), shape) @ table)
 
 
 def _joined(values: pl.DataFrame, exact: Sequence[bool]) -> pl.Series:

@@ -76,7 +76,9 @@ def parsed_choices(settings: Settings) -> dict[str, Options]:
 
 def essentials(settings: Settings) -> dict[str, Any]:
     """The settings that shape the result. Defaults are left out, so that a new key does not orphan old work."""
-    given = settings.model_dump(exclude={"data": {"path", "rule", "known"}, "trainer": {"checkpoint_seconds"}}, exclude_defaults=True)
+    given = settings.model_dump(
+        exclude={"data": {"path", "rule", "known"}, "trainer": {"checkpoint_seconds"}}, exclude_defaults=True
+    )
     for group, options in parsed_choices(settings).items():
         given[group] = [name_of(getattr(settings, group)), options.model_dump(exclude_defaults=True)]
     return {key: value for key, value in given.items() if value != {}}

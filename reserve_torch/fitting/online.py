@@ -20,8 +20,9 @@ def prequential_run(train: Log, validation: Log, settings: Settings, context: Ru
     problem, _ = reveal_hidden_bids(make_problem(train, validation, settings, context))
     solver = settings_of(settings.solver)
     solver["switch_every"] = solver.get("switch_every") or min(_PAPER_SWITCH, max(200, len(train) // 100))
-    given = settings.data.model_dump() | settings.bounds.model_dump() | solver
-    learner = OnlineLearner(**given, min_fill_rate=settings.min_fill_rate)
+    learner = OnlineLearner.of(
+        settings.data, **settings.bounds.model_dump() | solver, min_fill_rate=settings.min_fill_rate
+    )
     complete: Callable[[pl.DataFrame], pl.DataFrame] | None = None
     if FLOOR in train.slice(0, 1).collect():
 

@@ -14,13 +14,13 @@ from reserve_torch.evaluation.assessment import Assessment, assess
 from reserve_torch.evaluation.intervals import BlockSums
 from reserve_torch.evaluation.replay import Replay
 from reserve_torch.evaluation.report import charts, wording
+from reserve_torch.evaluation.verdict import baseline_of
 from reserve_torch.findings import Section, Table
 from reserve_torch.live.learner import OnlineLearner
 from reserve_torch.mechanisms import SecondPrice
 from reserve_torch.models.constant import Constant
 from reserve_torch.policy import Policy
 from reserve_torch.solvers.online import one_shot
-from reserve_torch.evaluation.verdict import baseline_of
 
 _STRETCHES = 30
 _LISTED_GROUPS = 30

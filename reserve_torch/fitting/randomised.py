@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from reserve_torch.data.batch import Batch
+from reserve_torch.data.reader import refuse_guessed_floors
 from reserve_torch.errors import InputError
 from reserve_torch.evaluation.randomised import RandomisedFloors, arm_counts
+from reserve_torch.evaluation.randomness import doubts_about_floors
 from reserve_torch.fitting.problem import Candidate, FitProblem
 from reserve_torch.fitting.selection import LOGGED, ModelSelector
 from reserve_torch.messages import note
@@ -24,8 +26,6 @@ from reserve_torch.training.loop import optimise
 from reserve_torch.training.module import Stage
 from reserve_torch.training.objectives import held_out_fit, weighted_loss
 from reserve_torch.training.settings import name_of, settings_of
-from reserve_torch.evaluation.randomness import doubts_about_floors
-from reserve_torch.data.reader import refuse_guessed_floors
 
 NO_EVIDENCE = (
     "so the log cannot show how bidders respond to a floor, and no gain can be claimed: replaying first-price "

@@ -9,6 +9,7 @@ from reserve_torch.data.io.sources import Frame
 from reserve_torch.data.loader import Rows
 from reserve_torch.data.log import MIN_AUCTIONS, Log
 from reserve_torch.data.reader import read_log
+from reserve_torch.data.sketch import Sketch
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError, suggest
 from reserve_torch.evaluation.assessment import Assessment, all_doubts, assess
@@ -16,7 +17,9 @@ from reserve_torch.evaluation.report import sections
 from reserve_torch.findings import Doubt, Findings
 from reserve_torch.fitting.choice import SelectionResult, check_settings, choose_model, make_problem
 from reserve_torch.fitting.exact import bidder_reserves
+from reserve_torch.fitting.idle import warn_of_idle_keys
 from reserve_torch.fitting.online import prequential_run
+from reserve_torch.keys import flatten, given, was_given
 from reserve_torch.mechanisms import build_mechanism
 from reserve_torch.messages import collect_notes
 from reserve_torch.messages import log as logger
@@ -26,8 +29,6 @@ from reserve_torch.policy import Policy, Provenance
 from reserve_torch.training.context import RunContext
 from reserve_torch.training.loop import join_processes
 from reserve_torch.training.settings import Settings, name_of
-from reserve_torch.data.sketch import Sketch
-from reserve_torch.keys import was_given
 
 # Beyond this, the validation auctions add too little to be worth a second fit.
 _REFIT_AUCTIONS = 1_000_000
@@ -62,6 +63,8 @@ def fit(frame: Frame | str | Path, **keys: Any) -> Policy:
     array([4., 1.])
     """
     known = [*DataSpec.model_fields, *Settings.model_fields]
+    typed = flatten({f"data.{key}" if key in DataSpec.model_fields else key: value for key, value in keys.items()}, 1)
+    typed |= flatten({key: value for key, value in keys.items() if key in Settings.model_fields})
     for key in keys.keys() - (set(known) - {"data", "path"}):
         raise InputError(f"Unknown key {key}. {suggest(key, known)}")
     data = {"test": 0.0} | {key: keys.pop(key) for key in list(keys) if key in DataSpec.model_fields}
@@ -70,7 +73,8 @@ def fit(frame: Frame | str | Path, **keys: Any) -> Policy:
     settings = Settings.parse(keys | {"data": DataSpec.parse(data)})
     check_settings(settings)
     join_processes(settings.trainer, may_launch=False)
-    with collect_notes():
+    with collect_notes(), given(typed):
+        warn_of_idle_keys(settings)
         return train(read_for(settings, frame), settings, RunContext(settings.trainer, settings.seed)).policy
 
 
@@ -119,9 +123,8 @@ def train(log: Log, settings: Settings, context: RunContext) -> Run:
         "candidates": revenues,
         "min_fill_rate": settings.min_fill_rate,
     }
-    policy.provenance = Provenance(
-        seen=Sketch.of(known, test), chose_auction=was_given("auction") or name_of(settings.auction) != "second_price", currency=log.currency
-    )
+    chose_auction = was_given("auction") or name_of(settings.auction) != "second_price"
+    policy.provenance = Provenance(seen=Sketch.of(known, test), chose_auction=chose_auction, currency=log.currency)
     assessment.decide([*all_doubts(policy, log), *([] if len(test) else [_CHOSEN_HERE])])
     policy.metrics = assessment.metrics
     return Run(policy, assessment, context)

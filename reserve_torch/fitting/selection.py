@@ -8,6 +8,7 @@ from typing import Literal, cast
 
 from pydantic import NonNegativeFloat
 
+from reserve_torch.data.batch import Batch
 from reserve_torch.data.loader import Rows
 from reserve_torch.evaluation.report.wording import amount
 from reserve_torch.fitting.exact import fit_constant, fit_segments, fit_shared
@@ -20,7 +21,6 @@ from reserve_torch.models.blends import Average, SegmentDemand
 from reserve_torch.models.constant import Constant
 from reserve_torch.options import Options, choose
 from reserve_torch.training.settings import Choice
-from reserve_torch.data.batch import Batch
 
 _RECIPES: dict[str, Callable[..., Candidate]] = {
     "constant": fit_constant,

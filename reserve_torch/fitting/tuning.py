@@ -3,7 +3,7 @@
 import itertools
 import sqlite3
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -92,13 +92,13 @@ def tune(
     given: Settings,
     search: Search,
     database: Path,
-    name: str,
+    names: Sequence[str],
     on_trial: Callable[[Mapping[str, Any]], None],
 ) -> tuple[Settings, pl.DataFrame]:
-    """The best settings, and a table of all trials. The study of this `name` in `database` is taken up if it exists."""
+    """The best settings, and a table of all trials. A study in `database` with one of `names` is taken up."""
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     scorer = _Scorer(log.split(given.data.test)[0], given, search.folds)
-    study = _open_study(database, name, search, given.seed)
+    study = _open_study(database, names, search, given.seed)
     done = sum(not _was_cut_off(trial) for trial in study.trials)
     if done:
         note(f"Resumed the study after {done} trial(s).")
@@ -167,17 +167,19 @@ class _Scorer:
         revenues = []
         for number, problem in enumerate(self.problems):
             context = RunContext(settings.trainer, settings.seed, on_epoch=prune if number == 0 else lambda epoch: None)
-            revenues.append(choose_model(replace(problem, settings=settings, context=context), self.imputers[number]).revenue)
+            revenues.append(
+                choose_model(replace(problem, settings=settings, context=context), self.imputers[number]).revenue
+            )
         return sum(revenues) / len(revenues)
 
 
-def _open_study(database: Path, name: str, search: Search, seed: int) -> optuna.Study:
+def _open_study(database: Path, names: Sequence[str], search: Search, seed: int) -> optuna.Study:
     database.parent.mkdir(parents=True, exist_ok=True)
     try:
         storage = optuna.storages.RDBStorage("sqlite://", engine_kwargs={"creator": lambda: sqlite3.connect(database)})
-        study = optuna.create_study(
-            storage=storage, study_name=f"v{FORMAT_VERSION}-{name}", direction="maximize", load_if_exists=True
-        )
+        titles, stored = [f"v{FORMAT_VERSION}-{name}" for name in names], optuna.get_all_study_names(storage)
+        title = next((title for title in titles if title in stored), titles[0])
+        study = optuna.create_study(storage=storage, study_name=title, direction="maximize", load_if_exists=True)
     except Exception as error:
         raise InputError(f"The study in {database} cannot be opened: {str(error).splitlines()[0]}") from None
     for trial in study.get_trials(states=[TrialState.RUNNING]):

@@ -16,12 +16,17 @@ from reserve_torch.data.reader import read_log
 from reserve_torch.data.schema import SECOND, TOP, WEIGHT, Schema
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError, suggest
+from reserve_torch.keys import given, idle
 from reserve_torch.mechanisms import SecondPrice
 from reserve_torch.models.online import Online
 from reserve_torch.policy import Bounds, Policy, load
 from reserve_torch.solvers import online
 
 DEFAULT_SWITCH = 2_000
+_UNUSED = (
+    *("path", "test", "validation", "paid", "propensity", "known", "rule", "stream", "events", "floors_file"),
+    *("names", "member", "records", "sheet", "encoding", "delimiter"),
+)
 
 
 class OnlineLearner:
@@ -49,6 +54,10 @@ class OnlineLearner:
         self._spec, self._bounds = DataSpec.parse(own(DataSpec)), Bounds.parse(own(Bounds))
         self._settings = Online.Settings.parse(own(Online.Settings))
         self._policy: Policy | None = None
+        defaults = DataSpec()
+        with given(key for key in own(DataSpec) if getattr(self._spec, key) != getattr(defaults, key)):
+            idle("floor", why="the learner takes bids as they are, and one that a floor hid as 0")
+            idle(*_UNUSED, why="the learner neither reads files nor scores itself")
 
     def predict(self, frame: Frame) -> NDArray[np.float64]:
         """The reserves that the learner would set now. Before any `partial_fit`, they are `min_reserve`."""
@@ -79,10 +88,17 @@ class OnlineLearner:
         return cls.from_policy(load(folder))
 
     @classmethod
+    def of(cls, spec: DataSpec, **settings: Any) -> Self:
+        """For a log that a run has read, and whose keys it has accounted for."""
+        learner = cls(**{"group": spec.group} | settings)
+        learner._spec = spec
+        return learner
+
+    @classmethod
     def from_policy(cls, policy: Policy) -> Self:
         if not isinstance(policy.model, Online):
             raise InputError(f"This run holds a {policy.model.name} model, not an online learner.")
-        learner = cls(**policy.spec.model_dump() | policy.bounds.model_dump() | policy.model.settings.model_dump())
+        learner = cls.of(policy.spec, **policy.bounds.model_dump() | policy.model.settings.model_dump())
         learner._policy = replace(policy, model=copy.deepcopy(policy.model))
         return learner
 

@@ -3,6 +3,7 @@
 import math
 from typing import Any, ClassVar, NamedTuple
 
+import torch
 from torch import Tensor
 
 from reserve_torch.auctions import Outcome, is_sold, second_price_revenue
@@ -10,7 +11,6 @@ from reserve_torch.data.batch import Batch
 from reserve_torch.losses import Loss
 from reserve_torch.options import Options
 from reserve_torch.solvers import best_multiple, best_reserve
-import torch
 
 
 class Terms(NamedTuple):

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from reserve_torch.keys import idle
 from reserve_torch.options import choose
 from reserve_torch.simulation.base import Market
 from reserve_torch.simulation.bidders import BidderMarket, SearchMarket
@@ -18,4 +19,7 @@ __all__ = ["AdMarket", "BidderMarket", "DriftingMarket", "FirstPriceMarket", "Ga
 
 def build_market(choice: str | Mapping[str, Any]) -> Market:
     kind, settings = choose("market", choice, MARKETS)
-    return kind.parse(settings, "market")
+    market = kind.parse(settings, "market")
+    for key, why in market.idle_keys.items():
+        idle(f"market.{key}", why=why)
+    return market

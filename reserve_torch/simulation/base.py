@@ -24,6 +24,11 @@ class Market(Options):
         """`columns`, and any that these settings add."""
         return self.columns
 
+    @property
+    def idle_keys(self) -> dict[str, str]:
+        """The settings that the others leave without effect, and why."""
+        return {}
+
     def draw(self, rng: np.random.Generator, number: np.ndarray) -> pl.DataFrame:
         """The auctions with these positions in the log."""
         raise NotImplementedError

@@ -57,6 +57,18 @@ class FirstPriceMarket(Market):
             raise ValueError("market.response=equilibrium needs market.values=uniform: no other has a closed form.")
         return self
 
+    @property
+    def idle_keys(self) -> dict[str, str]:
+        needs = {
+            "epsilon": ("bounded" in self.shares, "it is for market.response=bounded"),
+            "bidders": ("equilibrium" in self.shares, "it is for market.response=equilibrium"),
+            "shading": (set(self.shares) != {"equilibrium"}, "equilibrium bids have their own shading"),
+            "sigma": (self.values == "lognormal" and not self.path, "it is for market.values=lognormal"),
+            "values": (not self.path, "the values come from market.path"),
+            "column": (bool(self.path), "there is no market.path"),
+        }
+        return {key: why for key, (is_used, why) in needs.items() if not is_used}
+
     @cached_property
     def shares(self) -> dict[str, float]:
         weights = self.response if isinstance(self.response, dict) else {self.response: 1.0}

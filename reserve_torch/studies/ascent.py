@@ -14,13 +14,13 @@ from torch import Tensor
 from reserve_torch.evaluation.intervals import ratio_interval
 from reserve_torch.evaluation.report import wording
 from reserve_torch.evaluation.report.charts import Chart
+from reserve_torch.evaluation.verdict import decide
 from reserve_torch.findings import Findings, Section, Table, Verdict
 from reserve_torch.gradients.ascent import Ascent, Trace
 from reserve_torch.live.floors import FloorExperiment
 from reserve_torch.messages import track
 from reserve_torch.options import Options
 from reserve_torch.simulation import FirstPriceMarket
-from reserve_torch.evaluation.verdict import decide
 
 
 class ClimbSettings(Options):

@@ -9,7 +9,8 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from reserve_torch.auctions import second_price_revenue, vcg_revenue
 from reserve_torch.data.log import Log
 from reserve_torch.errors import InputError
-from reserve_torch.findings import Findings, Table, Verdict
+from reserve_torch.evaluation.verdict import decide
+from reserve_torch.findings import Doubt, Findings, Table, Verdict
 from reserve_torch.fitting.choice import make_problem
 from reserve_torch.fitting.dc import linear_program, with_coefficients
 from reserve_torch.fitting.run import read_for, train
@@ -24,6 +25,8 @@ from reserve_torch.training.context import RunContext
 from reserve_torch.training.settings import Settings
 
 Method = Literal["ridge", "convex", "dc", "linear", "kernel", "mlp"]
+_SIMULATED = Doubt("A paper's table compares methods on simulated data, and shows no gain for any seller.")
+_KIND = decide(None, None, [_SIMULATED])["verdict"]
 _MOHRI_DC = {0.5: 33.59, 1.0: 26.43, 1.5: 18.38, 2.0: 10.68}
 
 
@@ -49,7 +52,13 @@ class MohriTable(Options):
                 gains[method].setdefault(f"{sigma:g}", []).append(gain)
                 logger.info(f"σ = {sigma:g}, seed {seed}, {method}: {gain:+.1f}%")
         rows = [
-            [method, *(f"{np.mean(values):.1f} ± {np.std(values):.1f}" for values in row.values())]
+            [
+                method,
+                *(
+                    f"{np.mean(values):.1f} ± {np.std(values, ddof=min(1, len(values) - 1)):.1f}"
+                    for values in row.values()
+                ),
+            ]
             for method, row in gains.items()
         ]
         rows.append(["DC, as published", *(str(_MOHRI_DC.get(sigma, "")) for sigma in self.sigmas)])
@@ -57,10 +66,10 @@ class MohriTable(Options):
             f"Mean and standard deviation over {self.seeds} seed(s), each with {self.auctions:,} auctions to learn "
             "from and as many to test on."
         )
-        verdict = Verdict("gain", "The gain in % over the best constant reserve, on Gaussian data.", detail)
+        verdict = Verdict(_KIND, "The gain in % over the best constant reserve, on Gaussian data.", detail)
         table = Table(["Method", *(f"σ = {sigma:g}" for sigma in self.sigmas)], rows)
         return Findings(
-            {"gain_percent": gains},
+            {"gain_percent": gains} | decide(None, None, [_SIMULATED]),
             verdict,
             table,
             "The data is simulated as in Mohri and Muñoz Medina (2014).",
@@ -139,8 +148,8 @@ class RongTables(Options):
             f"{list(self.ctr)}, so only the order of the figures can match."
         )
         return Findings(
-            {"settings": results},
-            Verdict("gain", "Sampling for τ* rounds before setting a GSP reserve.", detail),
+            {"settings": results} | decide(None, None, [_SIMULATED]),
+            Verdict(_KIND, "Sampling for τ* rounds before setting a GSP reserve.", detail),
             table,
             assumption,
         )

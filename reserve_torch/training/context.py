@@ -21,6 +21,8 @@ class RunContext:
     checkpoints: Path | None = None
     on_epoch: Callable[[Epoch], None] = lambda epoch: None
     history: list[Epoch] = field(default_factory=list)
+    is_first_release: bool = False
+    """Whether the checkpoints are of the first release, so that the run must go on with its inputs and layers."""
 
     @property
     def device(self) -> torch.device:

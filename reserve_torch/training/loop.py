@@ -70,7 +70,9 @@ def _trainer(context: RunContext, epochs: int) -> Trainer:
         "accelerator": context.device.type,
         "devices": settings.devices,
         "num_nodes": settings.num_nodes,
-        "strategy": DDPStrategy(broadcast_buffers=False) if _distributed.size() > 1 else "auto",
+        "strategy": DDPStrategy(broadcast_buffers=False, find_unused_parameters=True)
+        if _distributed.size() > 1
+        else "auto",
         "max_epochs": epochs,
         "use_distributed_sampler": False,
         # The module keeps its own checkpoints and record, which cost nothing between epochs.

@@ -24,9 +24,7 @@ _ROLLOUT_AUCTIONS = 30_000
 def comparison(details: Replay, rivals: Mapping[str, Policy]) -> Section | None:
     batch = details.batch
     bids, auction = batch.ragged()
-    reserves = {name: rival.reserves(batch) for name, rival in rivals.items()} | {
-        "this model's": details.reserve
-    }
+    reserves = {name: rival.reserves(batch) for name, rival in rivals.items()} | {"this model's": details.reserve}
     revenue, welfare = batch.weighted_mean(batch.second), batch.weighted_mean(batch.top)
     results = {}
     for name, values in reserves.items():

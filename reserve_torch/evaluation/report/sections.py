@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,13 @@ from reserve_torch.data.batch import Batch
 from reserve_torch.evaluation.replay import Replay
 from reserve_torch.evaluation.report import charts, wording
 from reserve_torch.evaluation.report.charts import Chart
+from reserve_torch.evaluation.verdict import baseline_of
 from reserve_torch.findings import Epoch, Picture, Section, Table
 from reserve_torch.mechanisms import Mechanism
 from reserve_torch.messages import note
 from reserve_torch.models import CurveModel
 from reserve_torch.models.response import FloorResponse
 from reserve_torch.policy import Policy
-from dataclasses import replace
-from reserve_torch.evaluation.verdict import baseline_of
 
 _LISTED = 8
 _TABLES = 3
@@ -123,7 +123,9 @@ def by_feature(policy: Policy, details: Replay, mechanism: Mechanism) -> Section
             batch.numeric.where(~is_number, batch.numeric[order]),
             batch.codes.where(~is_label, batch.codes[order]),
         )
-        return batch.weighted_mean(mechanism.settle(policy.reserves(replace(batch, numeric=numeric, codes=codes)), batch).revenue)
+        return batch.weighted_mean(
+            mechanism.settle(policy.reserves(replace(batch, numeric=numeric, codes=codes)), batch).revenue
+        )
 
     whole = earned(None)
     if whole <= 0:

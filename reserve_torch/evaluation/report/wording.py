@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from reserve_torch.findings import Table, Verdict
 from reserve_torch.evaluation.verdict import SUFFIXES
+from reserve_torch.findings import Table, Verdict
 
 BASELINES = {
     "logged": "the logged floors",
@@ -41,7 +41,11 @@ def verdict(metrics: Mapping[str, Any]) -> Verdict:
     kind, baseline = metrics["verdict"], metrics["baseline"]
     other = "what was paid" if baseline == "logged" and "logged_is_paid" in metrics else BASELINES[baseline]
     lift, ends = (metrics.get(f"lift{SUFFIXES[baseline]}{part}") for part in ("", "_ci"))
-    size = f"{change(lift)} over {other} (95% interval {interval(ends)})" if lift is not None else "the baselines earn nothing"
+    size = (
+        f"{change(lift)} over {other} (95% interval {interval(ends)})"
+        if lift is not None
+        else "the baselines earn nothing"
+    )
     response = metrics.get("rests_on_response_model")
     headline = {
         "gain": f"{'A gain' if response else 'The gain is real'}: {size}.",
