@@ -25,9 +25,9 @@ from reserve_torch.solvers import best_reserve, online
 from reserve_torch.solvers.dc import LinearProblem
 from reserve_torch.training.context import RunContext
 from reserve_torch.training.loop import optimise, quiet_lightning
-from reserve_torch.training.module import Stage
 from reserve_torch.training.objectives import revenue_objective
 from reserve_torch.training.settings import Settings, TrainerSettings
+from reserve_torch.training.stage import Stage
 
 BATCH = 4096
 
@@ -64,7 +64,7 @@ def train():
     )
     model, stage = (
         MLP.for_data(problem.layout, sample, weight_decay=0.01),
-        Stage("bench", revenue_objective(problem, SmoothedLoss()), None, epochs),
+        Stage("bench", revenue_objective(problem.mechanism, problem.train.sample, SmoothedLoss()), None, epochs),
     )
 
     def bare_loop():

@@ -5,6 +5,7 @@ defaults:
   - _self_
 
 run: null  # the folder that train wrote
+model: null  # for a run of your own module, its class again: model._target_=package.Net
 unseen: false  # for a run that does not record its auctions: vouch that it learnt from none of these
 out: outputs/evaluate-${now:%Y%m%d-%H%M%S}  # a folder for metrics.json and report.html
 overwrite: false  # replace the results in out

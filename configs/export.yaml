@@ -5,6 +5,7 @@ defaults:
   - _self_
 
 run: null  # the folder that train wrote
+model: null  # for a run of your own module, its class again: model._target_=package.Net
 format: null  # onnx, prebid or table
 fields: null  # prebid: {adUnitCode:slot,size:size}, from field to column; table: [slot,size]
 max_rules: 100  # the all-wildcard rule included; 100 is Prebid Server's limit

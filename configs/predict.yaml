@@ -5,5 +5,6 @@ defaults:
   - _self_
 
 run: null  # the folder that train wrote
+model: null  # for a run of your own module, its class again: model._target_=package.Net
 out: reserves.csv  # .csv or .parquet: the input rows, in order, plus reserve
 overwrite: false  # replace out

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from reserve_torch.errors import InputError, ReserveWarning
 
 if TYPE_CHECKING:
-    from reserve_torch.fitting.run import fit
+    from reserve_torch.fitting.api import fit
     from reserve_torch.live.floors import FloorExperiment
     from reserve_torch.live.learner import OnlineLearner
     from reserve_torch.policy import Policy, load
@@ -19,7 +19,7 @@ _HOMES = {
     "FloorExperiment": "live.floors",
     "OnlineLearner": "live.learner",
     "Policy": "policy",
-    "fit": "fitting.run",
+    "fit": "fitting.api",
     "load": "policy",
 }
 

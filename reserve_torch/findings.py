@@ -57,3 +57,5 @@ class Findings:
     assumption: str
     sections: list[Section] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    about: dict[str, str] = field(default_factory=dict)
+    """Which run this is."""

@@ -1,11 +1,15 @@
 """The keys that a user gave. Code that passes one over says so here, so that none is ignored in silence."""
 
+import functools
+import inspect
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, cast
 
+from reserve_torch.errors import InputError, suggest
 from reserve_torch.messages import warn
+from reserve_torch.options import F
 
 _given: ContextVar[dict[str, bool] | None] = ContextVar("given", default=None)
 """Each key, and whether it has yet to be called idle."""
@@ -18,6 +22,30 @@ def given(keys: Iterable[str]) -> Iterator[None]:
         yield
     finally:
         _given.reset(token)
+
+
+def takes_keys(function: F, passed_over: Iterable[str] = ()) -> F:
+    """For a function whose keyword arguments are keys: an unknown one is bad input, and the rest count as given.
+
+    Those in `passed_over` are accepted, with a warning.
+    """
+    known = inspect.signature(function).parameters
+
+    @functools.wraps(function)
+    def checked(*arguments: Any, **keys: Any) -> Any:
+        for key in keys.keys() - known.keys():
+            if key not in passed_over:
+                raise InputError(f"Unknown key {key}. {suggest(key, known)}")
+            if keys.pop(key) is not None:
+                warn(f"{key} has no effect: {function.__qualname__.partition('.')[0]} does not use it.")
+        with given([*(named := {key: value for key, value in keys.items() if value is not None}), *flatten(named)]):
+            return function(*arguments, **keys)
+
+    return cast(F, checked)
+
+
+def given_keys() -> list[str]:
+    return list(_given.get() or ())
 
 
 def was_given(key: str) -> bool:
@@ -33,6 +61,7 @@ def idle(*keys: str, why: str, but: Iterable[str] = ()) -> None:
     pending, spared = _given.get() or {}, tuple(but)
     found = [key for key, is_open in pending.items() if is_open and _covers(keys, key) and not _covers(spared, key)]
     if found:
+        found = [key for key in found if key not in ("trainer", "data") or len(found) == 1]
         pending.update(dict.fromkeys(found, False))
         warn(f"{', '.join(found)} {'has' if len(found) == 1 else 'have'} no effect: {why}.")
 

@@ -1,6 +1,8 @@
 """The base of every group of settings: checked once, frozen, and refused with one clear message."""
 
-from collections.abc import Mapping
+import functools
+import inspect
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -8,6 +10,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from reserve_torch.errors import InputError, suggest
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 
 Share = Annotated[float, Field(ge=0, le=1)]
 Names = Annotated[tuple[str, ...], BeforeValidator(lambda names: [names] if isinstance(names, str | int) else names)]
@@ -52,3 +55,26 @@ def choose(group: str, choice: str | Mapping[str, Any], known: Mapping[str, T]) 
     if name not in known:
         raise InputError(f"Unknown {group} {name!r}. {suggest(name, known)}")
     return known[name], values
+
+
+def saves_settings(group: str) -> Callable[[F], F]:
+    """For an `__init__`: its keyword arguments are checked against the class's `Settings`, and kept as `settings`.
+
+    A subclass may add settings of its own, and hand them all on to `super().__init__`.
+    """
+
+    def decorate(init: Any) -> Any:
+        named = inspect.signature(init).parameters
+
+        @functools.wraps(init)
+        def checked(self: Any, *arguments: Any, **keywords: Any) -> None:
+            if "settings" not in vars(self):
+                is_own = {name: name in named and name not in self.Settings.model_fields for name in keywords}
+                vars(self)["settings"] = self.Settings.parse(
+                    {k: v for k, v in keywords.items() if not is_own[k]}, group
+                )
+            init(self, *arguments, **{name: value for name, value in keywords.items() if name in named})
+
+        return checked
+
+    return decorate

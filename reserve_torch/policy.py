@@ -3,8 +3,8 @@
 import hashlib
 import math
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,7 +13,7 @@ import polars as pl
 import safetensors.torch
 import torch
 from numpy.typing import NDArray
-from pydantic import NonNegativeFloat, model_validator
+from pydantic import Field, NonNegativeFloat, model_validator
 from torch import Tensor
 
 from reserve_torch.data.batch import Batch, Requests
@@ -27,8 +27,10 @@ from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
 from reserve_torch.mechanisms import Mechanism, build_mechanism
 from reserve_torch.messages import warn
-from reserve_torch.models.base import ReserveModel, in_chunks
-from reserve_torch.options import Options
+from reserve_torch.models.base import MODELS, ReserveModel
+from reserve_torch.models.custom import Custom
+from reserve_torch.options import Options, choose
+from reserve_torch.plugins import TARGET, name_of_target, resolve
 from reserve_torch.storage import read_versioned, stamp, write_bytes, write_json
 
 POLICY_FILE = "policy.json"
@@ -54,6 +56,10 @@ class Bounds(Options):
         return reserve.nan_to_num(0.0, 0.0, 0.0).clamp(self.min_reserve, self.max_reserve)
 
 
+class _Reserves(Options):
+    reserves: tuple[NonNegativeFloat, ...] = Field(min_length=1)
+
+
 class Provenance(Options):
     """What later verdicts and exports need to know of the training run."""
 
@@ -67,7 +73,7 @@ class Provenance(Options):
 class Policy:
     """Sets reserves. Get one from `reserve_torch.fit` or `reserve_torch.load`.
 
-    `predict`, `save`, `metrics` and `features` are public; the other fields are the toolkit's own.
+    `predict`, `curves`, `save`, `metrics` and `features` are public; the other fields are the toolkit's own.
     """
 
     model: ReserveModel
@@ -95,24 +101,66 @@ class Policy:
         return self.encoder.columns.features
 
     def predict(self, frame: Frame) -> NDArray[np.float64]:
-        """A reserve for each row of a pandas or Polars frame, or of a dict of columns."""
-        optional = [name for name in (self.spec.time, self.spec.quality, self.keeps_floors and self.spec.floor) if name]
-        chunk = read_frame(frame, Request([*self.features, *optional]))
-        return self.predict_chunk(chunk, RowChecker(self.spec, self.encoder.columns, BadRows()))
+        """A reserve for each row.
+
+        Args:
+            frame: A pandas or Polars frame, or a dict of columns, that has the `features`.
+
+        Returns:
+            Reserves of shape (rows,), in the log's units.
+        """
+        return self.predict_chunk(*self._read(frame))
+
+    def curves(self, frame: Frame, reserves: Sequence[float] | None = None) -> pl.DataFrame:
+        """The chance of a sale and the expected revenue against the reserve.
+
+        Args:
+            frame: As for `predict`.
+            reserves: The reserves to try on each row. By default, 41 from 0 to twice the row's own.
+
+        Returns:
+            Each row's reserves in turn, in the columns row, reserve, fill and revenue. With a seller value,
+            revenue counts it for an unsold lot. Both are null at a floor beyond those that a first-price log tried.
+        """
+        return self.curves_of_chunk(*self._read(frame), reserves)
 
     def predict_chunk(self, chunk: Chunk, checker: RowChecker) -> NDArray[np.float64]:
-        has_time = bool(self.encoder.calendar) and chunk.find(str(self.spec.time)) is not None
+        return np.asarray((self.reserves(self._requests(chunk, checker)) / self._quality(chunk, checker)).numpy())
+
+    def curves_of_chunk(self, chunk: Chunk, checker: RowChecker, reserves: Sequence[float] | None) -> pl.DataFrame:
+        requests, quality = self._requests(chunk, checker), self._quality(chunk, checker)[:, None]
+        if reserves is None:
+            own = self.reserves(requests)
+            own = own.where(own > 0, float(self.metrics.get("revenue") or self.constant or 1))
+            tried = own[:, None] / quality * (torch.arange(41, dtype=torch.float64) / 20)
+        else:
+            asked = _Reserves.parse({"reserves": np.atleast_1d(reserves).tolist()}).reserves
+            tried = torch.tensor(asked, dtype=torch.float64).expand(len(requests.codes), -1)
+        revenue, fill = self.model.curves_at(requests, tried * quality)
+        columns = {"row": torch.arange(len(tried))[:, None].expand_as(tried), "reserve": tried}
+        columns |= {"fill": fill.clamp(0, 1), "revenue": revenue}
+        return pl.DataFrame({name: values.flatten().numpy() for name, values in columns.items()}).fill_nan(None)
+
+    def _read(self, frame: Frame) -> tuple[Chunk, RowChecker]:
+        optional = [name for name in (self.spec.time, self.spec.quality, self.keeps_floors and self.spec.floor) if name]
+        chunk = read_frame(frame, Request([*self.features, *optional]))
+        return chunk, RowChecker(self.spec, self.encoder.columns, BadRows())
+
+    def _requests(self, chunk: Chunk, checker: RowChecker) -> Requests:
+        has_time = self.encoder.reads_time and chunk.find(str(self.spec.time)) is not None
         if self.encoder.calendar and not has_time:
             warn(f"There is no column {self.spec.time!r}, so reserves are set for an unknown hour and weekday.")
         features = self.encoder.encode(checker.features(chunk, has_time))
-        reserve = self.reserves(Requests(*features, floor=self._present_floors(chunk, checker))).numpy()
+        return Requests(*features, floor=self._present_floors(chunk, checker))
+
+    def _quality(self, chunk: Chunk, checker: RowChecker) -> Tensor:
         if self.spec.quality is None:
-            return reserve
+            return torch.ones(1, dtype=torch.float64)
         quality = read_numbers(chunk, [self.spec.quality], checker.spec.decimal)[self.spec.quality].values
         if (unusable := quality.fill_null(0) <= 0).any():
             where = chunk.where(unusable.arg_true()[0])
             raise InputError(f"{where}, column {self.spec.quality!r}: a bidder's reserve needs a quality above 0.")
-        return np.asarray(reserve / quality.to_numpy())
+        return torch.from_numpy(quality.to_numpy(writable=True))
 
     def _present_floors(self, chunk: Chunk, checker: RowChecker) -> Tensor | None:
         if not self.keeps_floors:
@@ -129,22 +177,14 @@ class Policy:
     def reserves(self, requests: Requests) -> Tensor:
         if self.keeps_floors and requests.floor is not None:
             return self.bounds.apply(requests.per_reserve(requests.floor))
-        return self.bounds.apply(in_chunks(self.model, requests.numeric.double(), requests.codes))
+        return self.bounds.apply(self.model.predict(replace(requests, numeric=requests.numeric.double())))
 
     def batch(self, auctions: pl.DataFrame) -> Batch:
         return self.mechanism.prepare(self.encoder.batch(auctions, np.float64))
 
-    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
-        """Write the policy to `folder`. A kill at any point leaves the policy that was there, or this one."""
-        folder = Path(folder)
-        if holds_run(folder) and not overwrite:
-            raise InputError(f"{folder} already holds a run. Choose another folder, or pass overwrite=True.")
-        weights = safetensors.torch.save({name: x.clone().contiguous() for name, x in self.model.state_dict().items()})
-        # Named by content, new weights can lie beside the old until the JSON that points to them is swapped.
-        weights_file = f"weights-{_digest(weights)}.safetensors"
-        write_bytes(folder / weights_file, weights)
-        content = {
-            "weights": weights_file,
+    def describe(self) -> dict[str, Any]:
+        """All but the weights, as plain data."""
+        return {
             "auction": self.mechanism.describe(),
             "model": self.model.describe(),
             "bounds": self.bounds.model_dump(),
@@ -155,7 +195,22 @@ class Policy:
             "provenance": self.provenance.model_dump(mode="json"),
             "encoder": self.encoder.model_dump(mode="json"),
         }
-        write_json(folder / POLICY_FILE, stamp("policy", FORMAT_VERSION) | content)
+
+    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
+        """Write the policy to `folder`. A kill at any point leaves the policy that was there, or this one.
+
+        Args:
+            folder: Where to write; `reserve_torch.load` opens it.
+            overwrite: Whether to replace a run that is there.
+        """
+        folder = Path(folder)
+        if holds_run(folder) and not overwrite:
+            raise InputError(f"{folder} already holds a run. Choose another folder, or pass overwrite=True.")
+        weights = safetensors.torch.save({name: x.clone().contiguous() for name, x in self.model.state_dict().items()})
+        # Named by content, new weights can lie beside the old until the JSON that points to them is swapped.
+        weights_file = f"weights-{_digest(weights)}.safetensors"
+        write_bytes(folder / weights_file, weights)
+        write_json(folder / POLICY_FILE, stamp("policy", FORMAT_VERSION) | {"weights": weights_file} | self.describe())
         for file in folder.iterdir():
             if _WEIGHTS_FILE.fullmatch(file.name) and file.name != weights_file:
                 file.unlink()
@@ -167,25 +222,49 @@ def holds_run(folder: Path) -> bool:
     return (folder / POLICY_FILE).exists()
 
 
-def load(folder: str | Path) -> Policy:
-    """Open a run folder. No pickle is run, and nothing that the files name is imported."""
+def load(folder: str | Path, *, model: Any = None) -> Policy:
+    """Open a run folder. No pickle is run, and nothing that the files name is imported.
+
+    Args:
+        folder: What `train` or `Policy.save` wrote.
+        model: For a run of your own `nn.Module`: its class, its dotted name or an instance, to take the weights.
+    """
     folder = Path(folder)
     if not holds_run(folder):
         raise InputError(
             f"{folder} is not a run: it has no {POLICY_FILE}." if folder.exists() else f"{folder} does not exist."
         )
     content = read_versioned(folder / POLICY_FILE, "policy", FORMAT_VERSION)
+    saved = content.get("model")
+    source = saved.get(TARGET) if isinstance(saved, dict) and saved.get("name") == Custom.name else None
+    if source is not None and model is None:
+        raise InputError(
+            f"The run in {folder} holds your own model, {source!r}, and loading imports nothing that a file names. "
+            f"Pass the class again: load(folder, model=Class), or model.{TARGET}=package.Class."
+        )
+    if source is None and model is not None:
+        warn(f"model has no effect: the run in {folder} holds one of the toolkit's own models.")
+    target = None if source is None else resolve(model, "model")
     try:
-        return _restore(content, _read_weights(folder, content["weights"]))
+        return restore(content, _read_weights(folder, content["weights"]), target)
     except (ValueError, LookupError, TypeError, RuntimeError) as error:
+        if source is not None and isinstance(error, RuntimeError | InputError):
+            raise InputError(
+                f"{name_of_target(target)} does not fit the run in {folder}, which holds a {source!r}: "
+                f"{' '.join(str(error).split())}"
+            ) from None
         reason = f"{error} is missing" if isinstance(error, KeyError) else str(error).strip().splitlines()[0]
         raise InputError(f"The run in {folder} is damaged: {reason}") from None
 
 
-def _restore(content: Mapping[str, Any], weights: Mapping[str, Tensor]) -> Policy:
+def restore(content: Mapping[str, Any], weights: Mapping[str, Tensor], target: Any = None) -> Policy:
+    """The inverse of `Policy.describe`. A custom model is built from `target`, never from the name that was saved."""
     encoder = Encoder.parse(content["encoder"], "encoder")
     with torch.random.fork_rng(devices=[]):
-        model = ReserveModel.build(encoder.layout, content["model"]).double()
+        if target is None:
+            model = ReserveModel.build(encoder.layout, content["model"]).double()
+        else:
+            model = Custom.of(encoder.layout, choose("model", content["model"], MODELS)[1] | {TARGET: target})
     model.load_weights(weights)
     spec, bounds = DataSpec.parse(content["data"], "data"), Bounds.parse(content["bounds"])
     mechanism = build_mechanism(content["auction"])

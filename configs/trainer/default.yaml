@@ -7,4 +7,7 @@ patience: 5  # stop after this many epochs without better validation revenue
 batch_size: null  # over all processes; by default about 1/60 of the log, from 32 to 4096
 refit: true  # once all is chosen, learn from the validation auctions too
 compile: false  # run the objective through torch.compile
+callbacks: null  # Lightning callbacks: '[{_target_:lightning.pytorch.callbacks.LearningRateMonitor}]'
+optimizer: null  # in place of AdamW: '{_target_:torch.optim.SGD,momentum:0.9}'
+scheduler: null  # stepped after each epoch: '{_target_:torch.optim.lr_scheduler.ExponentialLR,gamma:0.9}'
 checkpoint_seconds: 5.0  # the least time between checkpoints, which are taken between epochs

@@ -32,6 +32,12 @@ COMMANDS = {
         ("data",),
         "reserves.csv",
     ),
+    "curves": Command(
+        "Give fill and revenue against the reserve for each row of a file",
+        "run=run data.path=rows.csv 'reserves=[0.5,1,2]' out=curves.csv",
+        ("data",),
+        "curves.csv",
+    ),
     "tune": Command(
         "Search the settings of train with Optuna",
         "trials=30 model=mlp data.path=log.csv data.top_bid=b1 out=tuned",

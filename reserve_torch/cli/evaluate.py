@@ -6,6 +6,7 @@ from reserve_torch.data.reader import read_log
 from reserve_torch.data.spec import TRAINING_KEYS
 from reserve_torch.errors import InputError
 from reserve_torch.evaluation.assessment import all_doubts, assess, doubts_about_novelty
+from reserve_torch.evaluation.report import wording
 from reserve_torch.keys import idle
 from reserve_torch.messages import collect_notes, note, warn
 from reserve_torch.models.online import Online
@@ -33,12 +34,12 @@ def run(job: Job) -> None:
         log = read_log(policy.spec, schema=schema, personal=schema.personal, keep_bids=keep_bids, scratch=job.work)
         if isinstance(policy.model, Online):
             from reserve_torch.fitting.prequential import Prequential
-            from reserve_torch.live.learner import OnlineLearner
+            from reserve_torch.fitting.stepper import OnlineStepper
 
             note(
                 "The learner goes on learning through this log, after predicting each auction. The run is not changed."
             )
-            assessment = Prequential(OnlineLearner.from_policy(policy), policy.constant).assess(log)
+            assessment = Prequential(OnlineStepper.resuming(policy), policy.constant).assess(log)
         else:
             assessment = assess(policy, log)
         is_vouched = Vouching.parse(job.pick("unseen")).unseen and policy.provenance.seen is None
@@ -46,6 +47,6 @@ def run(job: Job) -> None:
             idle("unseen", why="this run records the auctions that it learnt from")
         assessment.decide([*all_doubts(policy, log), *([] if is_vouched else doubts_about_novelty(policy, log))])
         findings = assessment.findings()
-        findings.notes = notes
+        findings.notes, findings.about = notes, wording.about(log)
         job.publish(findings)
     console.show_findings(findings, job.out)

@@ -6,18 +6,20 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from reserve_torch import _distributed
+from reserve_torch import __version__, _distributed
 from reserve_torch.data.log import Log
-from reserve_torch.data.spec import DataSpec
+from reserve_torch.data.spec import READING_KEYS, DataSpec
 from reserve_torch.errors import InputError
 from reserve_torch.evaluation.report.page import render
 from reserve_torch.findings import Findings
-from reserve_torch.keys import was_given
+from reserve_torch.keys import idle, was_given
+from reserve_torch.plugins import TARGET
 from reserve_torch.policy import Policy, holds_run, load
 from reserve_torch.storage import refuse_existing, stamp, write_bytes, write_json
 
@@ -63,7 +65,11 @@ class Job:
     def policy(self) -> Policy:
         if self.config["run"] is None:
             raise InputError("run is required: give the folder that `train` wrote, as run=DIR.")
-        return load(Path(str(self.config["run"])).expanduser())
+        model = self.config.get("model")
+        idle("model.", why="the run remembers its model's settings", but=[f"model.{TARGET}"])
+        return load(
+            Path(str(self.config["run"])).expanduser(), model=model.get(TARGET) if isinstance(model, dict) else model
+        )
 
     def data_for(self, spec: DataSpec) -> DataSpec:
         """`spec`, with the `data.*` keys that were given on the command line or by a preset."""
@@ -78,6 +84,14 @@ class Job:
         for key, others in (("top_bid", ("bid", "auction_id")), ("bid", ("top_bid", "second_bid"))):
             inherited |= dict.fromkeys(others) if given.get(key) else {}
         return DataSpec.parse(inherited | given, "data")
+
+    def requests_for(self, policy: Policy) -> DataSpec:
+        """How to read a file of requests, which has features and no bids."""
+        used = [*READING_KEYS, "quality", *["time"] * policy.encoder.reads_time, *["floor"] * policy.keeps_floors]
+        idle("data.", why="only the run's features are read, from every row", but=[f"data.{key}" for key in used])
+        if self.config["data"]["time"] is None and not policy.encoder.reads_time:
+            idle("data.day_first", "data.date_format", why="this run reads no time")
+        return self.data_for(policy.spec)
 
     @contextmanager
     def folder(self) -> Iterator[None]:
@@ -106,11 +120,13 @@ class Job:
     def publish(self, findings: Findings, policy: Policy | None = None) -> None:
         """Write everything aside first, so that a full disk fails before any earlier result is touched."""
         staged = self.work / "results"
+        made = f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC, by reserve-torch {__version__}"
+        findings.about |= {"Run": str(self.config.get("run") or self.out), "Made": made}
         write_json(
             staged / "metrics.json",
             findings.metrics | stamp("metrics", METRICS_VERSION) | {"notes": findings.notes},
         )
-        write_bytes(staged / "report.html", render(findings))
+        write_bytes(staged / "report.html", render(findings, self.yaml))
         write_bytes(staged / "config.yaml", self.yaml.encode())
         if policy is not None:
             policy.save(self.out, overwrite=True)

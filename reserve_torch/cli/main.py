@@ -103,6 +103,9 @@ def _job(name: str, argv: list[str], has_files: bool, config: "DictConfig") -> N
 
     register_resolver()
 
+    if "" not in sys.path:
+        # Last, so that a user's own classes are found and no library is shadowed.
+        sys.path.append("")
     # Lightning starts the other processes of a distributed run from sys.argv.
     sys.argv = argv
     hydra = HydraConfig.get()

@@ -11,6 +11,7 @@ from reserve_torch.cli.catalog import COMMANDS, CONFIGS, command_help
 from reserve_torch.cli.config_file import with_config_file
 from reserve_torch.cli.values import read_dict, smuggled
 from reserve_torch.errors import InputError, suggest
+from reserve_torch.plugins import TARGET
 
 # Hydra's flags, and how many words follow each.
 _FLAGS = {"-m": 0, "--multirun": 0, "--resolve": 0, "--hydra-help": 0, "--info": 0}
@@ -29,6 +30,9 @@ _KEPT_AS_TYPED = re.compile(r"data\.keep=\{[^{}]*(\d\.\d*0\b|\b(?i:true|false|nu
 def prepare(command: str, arguments: Sequence[str]) -> list[str]:
     """Quote the values that Hydra cannot parse bare, such as `Prix (€)`, and put its flags first."""
     flags, overrides = [], []
+    for group in {"model", "loss"} & set(COMMANDS[command].groups):
+        keys = {argument.partition("=")[0].lstrip("+") for argument in arguments}
+        arguments = [*[f"{group}=custom"] * (f"{group}.{TARGET}" in keys and group not in keys), *arguments]
     words = iter([part for word in arguments for part in (word.split("=", 1) if word.startswith("--") else [word])])
     for word in words:
         if word in _FLAGS:
@@ -37,6 +41,10 @@ def prepare(command: str, arguments: Sequence[str]) -> list[str]:
             raise InputError(f"Unknown option {word}. Settings are written key=value, without dashes.")
         elif word.startswith("~"):
             raise InputError(f"{word}: a key cannot be deleted. To unset one, write key=null.")
+        elif word == "model=custom" and "model" not in COMMANDS[command].groups:
+            continue
+        elif _is_open(word.lstrip("+"), command, arguments):
+            overrides.append("++" + _quoted(word.lstrip("+")))
         elif added := re.match(r"\+\+?(\w+)=", word):
             # Hydra would add any new top-level key, and nothing would ever read it.
             if added[1] not in (known := _known_keys(command, arguments)):
@@ -80,6 +88,14 @@ def explain(error: Exception, command: str, arguments: Sequence[str]) -> str:
             f"'{ambiguous[1]}=[{ambiguous[2]}]'; for a grid add -m."
         )
     return message.strip().splitlines()[0]
+
+
+def _is_open(word: str, command: str, arguments: Sequence[str]) -> bool:
+    """Whether a key is an argument of a user's class, which no config of ours can list."""
+    group = word.partition(".")[0]
+    is_custom = f"{group}=custom" in arguments or (group == "model" and "model" not in COMMANDS[command].groups)
+    is_open = is_custom and group in ("model", "loss") and command not in ("simulate", "experiment", "plan")
+    return is_open or bool(re.match(r"trainer\.(callbacks|optimizer|scheduler)\.", word))
 
 
 def _known_keys(command: str, arguments: Sequence[str]) -> list[str]:

@@ -1,6 +1,7 @@
 """`reserve-torch train`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import polars as pl
@@ -12,10 +13,11 @@ from reserve_torch.data.encoder import Encoder
 from reserve_torch.data.log import Log
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
+from reserve_torch.evaluation.report import wording
 from reserve_torch.findings import Findings
 from reserve_torch.fitting.choice import check_settings, essentials
 from reserve_torch.fitting.idle import warn_of_idle_keys
-from reserve_torch.fitting.run import read_for, train
+from reserve_torch.fitting.run import train
 from reserve_torch.keys import idle
 from reserve_torch.mechanisms import FirstPrice
 from reserve_torch.messages import collect_notes, note
@@ -26,6 +28,7 @@ from reserve_torch.simulation import FirstPriceMarket, build_market
 from reserve_torch.studies import ascent
 from reserve_torch.studies.tables import STUDIES
 from reserve_torch.training.context import RunContext
+from reserve_torch.training.data import read_for
 from reserve_torch.training.loop import join_processes
 from reserve_torch.training.settings import Settings, name_of
 from reserve_torch.training.tracking import LoggerSettings, Tracker, tracking
@@ -92,9 +95,16 @@ def fit_and_report(job: Job, log: Log, settings: Settings, tracker: Tracker) -> 
     checkpoints = earlier if is_first_release else checkpoints
     if not checkpoints.exists() and any(job.work.glob("checkpoints-*")):
         note(f"The interrupted run in {job.out} had other data or settings, so this one starts afresh.")
-    context = RunContext(settings.trainer, settings.seed, checkpoints, tracker.epoch, is_first_release=is_first_release)
+    context = RunContext(
+        settings.trainer,
+        settings.seed,
+        checkpoints,
+        tracker.epoch,
+        logger=tracker.logger,
+        is_first_release=is_first_release,
+    )
     result = train(log, settings, context)
-    return result.findings(), result.policy
+    return replace(result.findings(), about=wording.about(log)), result.policy
 
 
 def tracked(job: Job, work: Work) -> None:

@@ -8,12 +8,13 @@ from reserve_torch.errors import InputError
 from reserve_torch.findings import Findings
 from reserve_torch.fitting.choice import check_settings, essentials
 from reserve_torch.fitting.idle import warn_of_idle_keys
-from reserve_torch.fitting.run import read_for
 from reserve_torch.fitting.tuning import Search, tune
 from reserve_torch.keys import was_given
 from reserve_torch.messages import note
+from reserve_torch.models.base import MODELS
 from reserve_torch.policy import Policy
 from reserve_torch.storage import write_table
+from reserve_torch.training.data import read_for
 from reserve_torch.training.loop import join_processes
 from reserve_torch.training.settings import name_of
 from reserve_torch.training.tracking import Tracker
@@ -53,7 +54,8 @@ def _search(job: Job, model: str) -> Search:
 
     models = free("model") if model == "auto" else {model: free("model")}
     if model == "auto" and was_given("model.candidates"):
-        models = {name: models.get(name, {}) for name in job.config["model"]["candidates"]}
+        # A candidate with settings or a class of its own takes part in the first trial, which is `auto` itself.
+        models = {name: models.get(name, {}) for name in map(str, job.config["model"]["candidates"]) if name in MODELS}
     spaces = {
         "model": models,
         "loss": free("loss"),

@@ -1,5 +1,6 @@
 """Training batches, cut whole from tensors that already sit on the device."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -83,7 +84,7 @@ class Batches:
     def __init__(self, rows: Rows, batch_size: int, seed: int, device: torch.device) -> None:
         self.rows, self.seed, self.device = rows, seed, device
         self.size = max(1, batch_size // _distributed.size())
-        self.epoch: Callable[[], int] = lambda: 0
+        self.epoch: Callable[[], int] = itertools.count().__next__
         self._resident = rows.buffer(0, seed).to(device) if len(rows) <= rows.capacity else None
 
     def __len__(self) -> int:
@@ -98,6 +99,9 @@ class Batches:
         if len(order) <= (len(self) - 1) * self.size:
             order = order.repeat(math.ceil(len(self) * self.size / len(order)))
         order = order[: len(self) * self.size]
+        if len(order) % self.size == 1:
+            # BatchNorm cannot train on one row.
+            order = torch.cat([order, order[:1]])
         # One gather serves many batches, which are then views of it.
         for index in order.split(self.size * max(1, _GATHERED_ROWS // self.size)):
             yield from buffer.take(index).split(self.size)
@@ -105,3 +109,8 @@ class Batches:
 
 def _own_rows(count: int) -> torch.Tensor:
     return torch.arange(_distributed.rank(), count, _distributed.size())
+
+
+def batch_size_for(auctions: int) -> int:
+    """A power of two that makes an epoch about 60 steps."""
+    return min(4096, max(32, 2 ** round(math.log2(auctions / 60))))

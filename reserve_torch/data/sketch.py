@@ -30,7 +30,8 @@ class Sketch(Options):
     @classmethod
     def of(cls, seen: Log, held_out: Log) -> "Sketch":
         columns = () if seen.schema.personal else seen.schema.features[:_FEATURES]
-        lowest, counts, total = np.zeros(0, np.uint64), np.zeros(0), 0
+        lowest, total = np.zeros(0, np.uint64), 0
+        counts: np.ndarray = np.zeros(0)
         for hashes in _hashes(seen, columns):
             total += int(hashes.sum())
             hashes = hashes[hashes <= lowest[-1]] if len(lowest) == 4 * _KEPT else hashes

@@ -20,6 +20,7 @@ from torch import Tensor, nn
 from reserve_torch.data.encoder import CalendarColumn, LabelColumn, NumberColumn
 from reserve_torch.data.schema import as_labels
 from reserve_torch.errors import InputError
+from reserve_torch.models.custom import Custom
 from reserve_torch.policy import Policy
 
 OPSET = 20
@@ -30,7 +31,11 @@ def to_onnx(policy: Policy) -> bytes:
     """Inputs have shape (rows,): doubles with NaN for missing, and strings with "" for missing."""
     if "reserve" in policy.features:
         raise InputError("A feature is named 'reserve', as the graph's output is. Rename that column and train again.")
-    model, graph, encoder = _exported(policy), _Graph(), policy.encoder
+    try:
+        model, graph, encoder = _exported(policy), _Graph(), policy.encoder
+    except torch.onnx.OnnxExporterError as error:
+        cause = str(error.__cause__ or error).strip().splitlines()[0]
+        raise InputError(f"PyTorch cannot export this {policy.model.name} model to ONNX: {cause}") from None
     numeric = [value for column in encoder.numbers for value in _number(graph, column)]
     codes = [_label(graph, column) for column in encoder.labels] + _calendar(graph, encoder.calendar)
     # A policy without features still needs to be told how many reserves to give.
@@ -70,8 +75,9 @@ def check_onnx(content: bytes, policy: Policy) -> int:
     frame = probe_rows(policy, _CHECKED_ROWS)
     session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
     (served,), expected = session.run(["reserve"], onnx_inputs(session, frame)), policy.predict(frame)
-    # Tight enough that a reserve on a price atom must be that atom.
-    differs = ~np.isclose(served, expected, rtol=1e-9, atol=1e-9 * np.median(expected))
+    # Tight enough that a reserve on a price atom must be that atom. A user's module runs in float32.
+    tolerance = 1e-3 if isinstance(policy.model, Custom) else 1e-9
+    differs = ~np.isclose(served, expected, rtol=tolerance, atol=tolerance * np.median(expected))
     if differs.any():
         row = int(differs.argmax())
         raise RuntimeError(

@@ -107,14 +107,14 @@ class _Search:
         left = _summed(self.table, np.arange(len(owner)), owner)[old] - _summed(self.table, takes, pair)
         now = np.bincount(owner, self.earned)[old] - np.bincount(pair, self.earned[takes])
         gains = np.where(left[:, -1] >= self.least, left[:, :-1].max(1) - now, 0.0)
-        return np.bincount(new, gains, len(self.open[kind]))
+        return np.bincount(new, gains, len(self.open[kind])).astype(float)
 
     def _best_by(self, repricing: bool) -> tuple[float, tuple[int, int]]:
         options = []
         # The broadest kind first, so that of equal rules the one that also covers unseen values wins.
         for kind in reversed(range(len(self.open))):
             takes = (self.holder > kind) & (self.groups[kind] >= 0)
-            now = np.bincount(self.groups[kind][takes], self.earned[takes], len(self.open[kind]))
+            now = np.bincount(self.groups[kind][takes], self.earned[takes], len(self.open[kind])).astype(float)
             if repricing and takes.any():
                 now = now - self._freed(kind, np.flatnonzero(takes))
             gains = np.where(self.open[kind][:, -1] >= self.least, self.best[kind] - now, 0.0) * (

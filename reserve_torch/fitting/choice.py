@@ -4,28 +4,34 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import polars as pl
+from pydantic import ConfigDict
 
-from reserve_torch.data.batch import Batch
-from reserve_torch.data.encoder import Encoder
-from reserve_torch.data.loader import Rows, capacity
+from reserve_torch.data.loader import Rows
 from reserve_torch.data.log import Log
 from reserve_torch.errors import InputError
 from reserve_torch.fitting.censored import completed, fill_in, has_hidden_bids
 from reserve_torch.fitting.dc import DCSettings, fit_dc
 from reserve_torch.fitting.gradient import GradientSettings, fit_demand
-from reserve_torch.fitting.problem import VALIDATION_AUCTIONS, Candidate, FitProblem
+from reserve_torch.fitting.problem import Candidate, FitProblem
 from reserve_torch.fitting.randomised import NO_EVIDENCE, fit_from_randomised
 from reserve_torch.fitting.selection import AutoSettings, ModelSelector, model_choices
+from reserve_torch.losses.custom import build_loss
 from reserve_torch.losses.modules import LOSSES
 from reserve_torch.mechanisms import MECHANISMS, FirstPrice, build_mechanism
 from reserve_torch.models import Demand
 from reserve_torch.models.online import OnlineSettings
 from reserve_torch.options import Options, choose
 from reserve_torch.training.context import RunContext
+from reserve_torch.training.data import AuctionDataModule
 from reserve_torch.training.settings import Settings, name_of, settings_of
 
 SOLVERS: dict[str, type[Options]] = {"gradient": GradientSettings, "dc": DCSettings, "online": OnlineSettings}
+
+
+class _AnyKeys(Options):
+    """The arguments of a user's own loss, which it checks itself."""
+
+    model_config = ConfigDict(extra="allow")
 
 
 @dataclass
@@ -47,6 +53,7 @@ def check_settings(settings: Settings) -> None:
     """Refuse what cannot work before any file is read."""
     mechanism = build_mechanism(settings.auction)
     parsed_choices(settings)
+    build_loss(settings.loss)
     model, solver = name_of(settings.model), name_of(settings.solver)
     if solver != "gradient" and model not in ("auto", "linear", *["kernel"] * (solver == "dc")):
         fits = "model=linear or model=kernel" if solver == "dc" else "model=linear"
@@ -67,7 +74,7 @@ def parsed_choices(settings: Settings) -> dict[str, Options]:
     groups: dict[str, Mapping[str, type[Options]]] = {
         "auction": MECHANISMS,
         "model": model_choices(),
-        "loss": {name: kind.Settings for name, kind in LOSSES.items()},
+        "loss": {name: kind.Settings for name, kind in LOSSES.items()} | {"custom": _AnyKeys},
         "solver": SOLVERS,
     }
     chosen = {group: choose(group, getattr(settings, group), known) for group, known in groups.items()}
@@ -85,20 +92,8 @@ def essentials(settings: Settings) -> dict[str, Any]:
 
 
 def make_problem(train: Log, validation: Log, settings: Settings, context: RunContext) -> FitProblem:
-    known = train.join(validation)
-    encoder = Encoder.fit(known.sample(capacity(known)), known.schema, known.spec.time)
-    mechanism = build_mechanism(settings.auction)
-
-    def encode(auctions: pl.DataFrame) -> Batch:
-        return mechanism.prepare(encoder.batch(auctions))
-
-    held_out = encode(validation.sample(min(VALIDATION_AUCTIONS, capacity(validation))))
-    problem = FitProblem(settings, mechanism, encoder, Rows(train, encode), held_out, context)
-    if not (problem.train.sample.weight.any() and held_out.weight.any()):
-        raise InputError(
-            f"The weights in {settings.data.weight!r} are all 0 in the training or the validation auctions."
-        )
-    return problem
+    data = AuctionDataModule.of(train, validation, settings)
+    return FitProblem(settings, data.mechanism, data.encoder, data.train, data.validation, context)
 
 
 def fit_imputer(problem: FitProblem) -> Candidate | None:

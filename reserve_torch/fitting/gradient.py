@@ -12,28 +12,22 @@ from torch import Tensor
 from reserve_torch.data.batch import Batch
 from reserve_torch.data.loader import Rows
 from reserve_torch.fitting.problem import Candidate, FitProblem
-from reserve_torch.losses import Loss
-from reserve_torch.losses.modules import LOSSES
+from reserve_torch.losses.custom import build_loss
 from reserve_torch.models import Demand, DirectModel, Linear, ReserveModel
 from reserve_torch.models.constant import Constant
-from reserve_torch.options import Options, choose
+from reserve_torch.options import Options
 from reserve_torch.training.loop import optimise
-from reserve_torch.training.module import Stage
+from reserve_torch.training.module import CLIMBING_LR, SCHEDULE_EPOCHS
 from reserve_torch.training.objectives import held_out_fit, regression_objective, revenue_objective, weighted_loss
 from reserve_torch.training.settings import name_of, settings_of
+from reserve_torch.training.stage import Stage
 
-_SCHEDULE_EPOCHS = 8
 _NO_BETTER = 1.01
 
 
 class GradientSettings(Options):
     warm_start: bool = True
     line_search: bool = True
-
-
-def build_loss(choice: str | dict[str, Any]) -> Loss:
-    kind, settings = choose("loss", choice, LOSSES)
-    return kind(**settings)
 
 
 def fit_direct(problem: FitProblem, kind: type[DirectModel], **settings: Any) -> Candidate:
@@ -92,22 +86,28 @@ def _climb(problem: FitProblem, model: DirectModel, name: str, solver: GradientS
         return problem.line_search(model)[1]
 
     if has_warm_start:
-        stage = Stage(f"{name} warm start", regression_objective(problem), searched_revenue, context.trainer.max_epochs)
+        stage = Stage(
+            f"{name} warm start",
+            regression_objective(problem.train.sample),
+            searched_revenue,
+            context.trainer.max_epochs,
+        )
         optimise(model, problem.train, stage, context)
         # Kept off zero, where no gradient would be left.
         model.scale *= max(problem.line_search(model)[0], 0.3)
 
     def follow_schedule(epoch: int) -> None:
-        loss.progress = epoch / _SCHEDULE_EPOCHS
+        loss.progress = epoch / SCHEDULE_EPOCHS
 
     stage = Stage(
         name,
-        revenue_objective(problem, loss),
+        revenue_objective(problem.mechanism, problem.train.sample, loss),
         searched_revenue if searches else problem.revenue,
         context.trainer.max_epochs,
-        min_epochs=max(_SCHEDULE_EPOCHS, _epochs_per_pass(problem.train)),
-        lr_share=0.3 if has_warm_start else 1.0,
+        min_epochs=max(SCHEDULE_EPOCHS, _epochs_per_pass(problem.train)),
+        lr_share=CLIMBING_LR if has_warm_start else 1.0,
         on_epoch_start=follow_schedule,
+        loss=loss,
     )
     best_epoch = optimise(model, problem.train, stage, context)
     if searches:
@@ -131,10 +131,10 @@ def fit_demand(problem: FitProblem, by_likelihood: bool = False, **settings: Any
     view, context = problem.mechanism.as_second_price, problem.context
     with context.seeded("demand"):
         model = Demand.for_data(problem.layout, view(problem.train.sample), **problem.limits, **settings)
-    objective = weighted_loss(problem, view)
+    objective = weighted_loss(problem.train.sample, view)
     stage = Stage("demand", objective, problem.revenue, context.trainer.max_epochs, _epochs_per_pass(problem.train))
     if by_likelihood:
-        stage = replace(stage, score=held_out_fit(problem, objective), metric="log-likelihood")
+        stage = replace(stage, score=held_out_fit(problem.validation, objective), metric="log-likelihood")
     best_epoch = optimise(model, problem.train, stage, context)
     return Candidate("demand", model, continuation(model, stage, best_epoch, problem))
 

@@ -12,7 +12,9 @@ _EXACT = {"constant", "segments"}
 def warn_of_idle_keys(settings: Settings, is_searched: bool = False) -> None:
     mechanism, model, solver = build_mechanism(settings.auction), name_of(settings.model), name_of(settings.solver)
     is_randomised = isinstance(mechanism, FirstPrice) and mechanism.response is None
-    models = set(AutoSettings.parse(settings_of(settings.model)).candidates if model == "auto" else [model])
+    models = set(
+        map(name_of, AutoSettings.parse(settings_of(settings.model)).candidates if model == "auto" else [model])
+    )
     _of_auction(mechanism, is_randomised)
 
     if is_randomised:

@@ -8,7 +8,8 @@ from reserve_torch.data.log import Log
 from reserve_torch.data.schema import FLOOR, SECOND, TOP
 from reserve_torch.fitting.choice import make_problem, reveal_hidden_bids
 from reserve_torch.fitting.prequential import Prequential
-from reserve_torch.live.learner import OnlineLearner
+from reserve_torch.fitting.stepper import OnlineStepper
+from reserve_torch.models.online import Online
 from reserve_torch.training.context import RunContext
 from reserve_torch.training.settings import Settings, settings_of
 
@@ -20,9 +21,8 @@ def prequential_run(train: Log, validation: Log, settings: Settings, context: Ru
     problem, _ = reveal_hidden_bids(make_problem(train, validation, settings, context))
     solver = settings_of(settings.solver)
     solver["switch_every"] = solver.get("switch_every") or min(_PAPER_SWITCH, max(200, len(train) // 100))
-    learner = OnlineLearner.of(
-        settings.data, **settings.bounds.model_dump() | solver, min_fill_rate=settings.min_fill_rate
-    )
+    solver |= {"group": settings.data.group, "min_fill_rate": settings.min_fill_rate}
+    learner = OnlineStepper(settings.data, settings.bounds, Online.Settings.parse(solver, "solver"))
     complete: Callable[[pl.DataFrame], pl.DataFrame] | None = None
     if FLOOR in train.slice(0, 1).collect():
 

@@ -16,7 +16,7 @@ from reserve_torch.evaluation.replay import Replay
 from reserve_torch.evaluation.report import charts, wording
 from reserve_torch.evaluation.verdict import baseline_of
 from reserve_torch.findings import Section, Table
-from reserve_torch.live.learner import OnlineLearner
+from reserve_torch.fitting.stepper import OnlineStepper
 from reserve_torch.mechanisms import SecondPrice
 from reserve_torch.models.constant import Constant
 from reserve_torch.policy import Policy
@@ -31,7 +31,7 @@ class Prequential:
 
     def __init__(
         self,
-        learner: OnlineLearner,
+        learner: OnlineStepper,
         constant: float,
         complete: Callable[[pl.DataFrame], pl.DataFrame] | None = None,
     ) -> None:

@@ -14,9 +14,9 @@ from reserve_torch.data.loader import Rows
 from reserve_torch.mechanisms import Mechanism
 from reserve_torch.models import ReserveModel
 from reserve_torch.training.context import RunContext
+from reserve_torch.training.objectives import line_search
 from reserve_torch.training.settings import Settings
 
-VALIDATION_AUCTIONS = 200_000
 _PLENTY = 1_000
 
 
@@ -73,11 +73,7 @@ class FitProblem:
     def line_search(self, model: ReserveModel, batch: Batch | None = None) -> tuple[float, float]:
         """The best multiple of the model's reserves, by default on the validation auctions, and its revenue."""
         auctions = self.validation_for(model) if batch is None else batch
-        reserve = model.predict(auctions).nan_to_num(0.0, 0.0, 0.0)
-        # A hair under the optimum, which leaves room for the move from float32 to float64.
-        multiples = (1.0, self.mechanism.best_multiple(reserve, auctions) * (1 - 1e-5))
-        earned = {one: auctions.weighted_mean(self.settle(reserve * one, auctions).revenue) for one in multiples}
-        return max(earned.items(), key=lambda item: item[1])
+        return line_search(self.mechanism, self.settings, model, auctions)
 
     def safe_multiple(self, model: ReserveModel) -> float:
         """A few validation auctions can flatter a high reserve by luck, so go no higher than training allows."""

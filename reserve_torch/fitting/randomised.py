@@ -23,9 +23,9 @@ from reserve_torch.models.response import FloorResponse
 from reserve_torch.models.segments import evidence
 from reserve_torch.models.tree import SegmentTree
 from reserve_torch.training.loop import optimise
-from reserve_torch.training.module import Stage
 from reserve_torch.training.objectives import held_out_fit, weighted_loss
 from reserve_torch.training.settings import name_of, settings_of
+from reserve_torch.training.stage import Stage
 
 NO_EVIDENCE = (
     "so the log cannot show how bidders respond to a floor, and no gain can be claimed: replaying first-price "
@@ -46,9 +46,13 @@ def fit_from_randomised(problem: FitProblem) -> tuple[Candidate, dict[str, float
         )
     refuse_guessed_floors(problem.train.log)
     model = _untrained(problem, settings_of(problem.settings.model) if name == "demand" else {})
-    objective = weighted_loss(problem, lambda batch: batch)
+    objective = weighted_loss(problem.train.sample, lambda batch: batch)
     stage = Stage(
-        "response", objective, held_out_fit(problem, objective), problem.context.trainer.max_epochs, metric="fit"
+        "response",
+        objective,
+        held_out_fit(problem.validation, objective),
+        problem.context.trainer.max_epochs,
+        metric="fit",
     )
     optimise(model, problem.train, stage, problem.context)
 

@@ -4,9 +4,9 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Literal, cast
+from typing import Any, cast
 
-from pydantic import NonNegativeFloat
+from pydantic import NonNegativeFloat, field_validator
 
 from reserve_torch.data.batch import Batch
 from reserve_torch.data.loader import Rows
@@ -20,7 +20,7 @@ from reserve_torch.models.base import MODELS
 from reserve_torch.models.blends import Average, SegmentDemand
 from reserve_torch.models.constant import Constant
 from reserve_torch.options import Options, choose
-from reserve_torch.training.settings import Choice
+from reserve_torch.training.settings import Choice, as_choice, name_of, settings_of
 
 _RECIPES: dict[str, Callable[..., Candidate]] = {
     "constant": fit_constant,
@@ -32,13 +32,20 @@ _PRIORS = (30.0, 300.0)
 
 
 class AutoSettings(Options):
-    candidates: tuple[Literal["segments", "linear", "mlp", "kernel", "demand"], ...] = (
-        "segments",
-        "linear",
-        "mlp",
-        "demand",
-    )
+    candidates: tuple[Choice, ...] = ("segments", "linear", "mlp", "demand")
     evidence: NonNegativeFloat = 2.0
+
+    @field_validator("candidates", mode="before")
+    @classmethod
+    def _known(cls, candidates: Any) -> Any:
+        choices = [as_choice(one) for one in (candidates if isinstance(candidates, list | tuple) else [candidates])]
+        for choice in choices:
+            choose(
+                "candidate",
+                choice,
+                {name: kind for name, kind in model_choices().items() if name not in ("auto", "constant")},
+            )
+        return choices
 
 
 def model_choices() -> dict[str, type[Options]]:
@@ -103,10 +110,13 @@ class ModelSelector:
         label = "shared constant" if problem.mechanism.personal else "constant"
         constant = self.enter(fit_shared(problem, Constant.Settings().guard, label))
         has_features = bool(problem.layout.numeric or problem.layout.labels)
-        names = ["constant"] * problem.mechanism.personal + list(settings.candidates) * has_features
-        fitted, models = {}, []
-        for name in names:
-            fitted[name] = self._fit_one(name, {})
+        names: list[Choice] = [*["constant"] * problem.mechanism.personal, *settings.candidates * has_features]
+        fitted: dict[str, Candidate] = {}
+        models: list[Candidate] = []
+        for choice in names:
+            name, candidate = name_of(choice), self._fit_one(name_of(choice), settings_of(choice))
+            is_taken = candidate.label in self.entered
+            fitted[name] = replace(candidate, label=f"{candidate.label} {len(models) + 1}") if is_taken else candidate
             models.append(self.enter(fitted[name]))
         if "demand" in fitted and "segments" in fitted:
             fitted["demand"] = _with_segments(problem, fitted["demand"], fitted["segments"])
@@ -164,6 +174,6 @@ def _averaged(*parts: Candidate) -> Candidate:
     label = f"mean of {' and '.join(part.label for part in parts)}"
     return Candidate(
         label,
-        Average.of(*(part.model for part in parts)),
-        lambda rows: Average.of(*(part.final(rows) for part in parts)),
+        Average.over(*(part.model for part in parts)),
+        lambda rows: Average.over(*(part.final(rows) for part in parts)),
     )

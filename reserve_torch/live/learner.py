@@ -1,40 +1,58 @@
 """The online second-price learner, for a serving process."""
 
-import copy
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from reserve_torch import limits
-from reserve_torch.data.encoder import Encoder, LabelColumn, NumberColumn, check_level_count
 from reserve_torch.data.io.sources import Frame
 from reserve_torch.data.reader import read_log
-from reserve_torch.data.schema import SECOND, TOP, WEIGHT, Schema
+from reserve_torch.data.schema import Schema
 from reserve_torch.data.spec import DataSpec
-from reserve_torch.errors import InputError, suggest
-from reserve_torch.keys import given, idle
-from reserve_torch.mechanisms import SecondPrice
+from reserve_torch.errors import InputError
+from reserve_torch.fitting.stepper import OnlineStepper
+from reserve_torch.keys import takes_keys
 from reserve_torch.models.online import Online
 from reserve_torch.policy import Bounds, Policy, load
-from reserve_torch.solvers import online
-
-DEFAULT_SWITCH = 2_000
-_UNUSED = (
-    *("path", "test", "validation", "paid", "propensity", "known", "rule", "stream", "events", "floors_file"),
-    *("names", "member", "records", "sheet", "encoding", "delimiter"),
-)
 
 
 class OnlineLearner:
-    """Sets second-price reserves, and updates itself after each auction.
+    """Sets second-price reserves, and updates itself after each auction (Austin, Seljan, Monello and Tzeng 2016).
 
-    It takes the `data.*` keys that name columns (`top_bid`, `second_bid`, `features`, `categorical`, `group`,
-    `time`, `weight`), the keys of `solver=online`, and `min_reserve`, `max_reserve` and `min_fill_rate`.
     How a log is cut into calls makes no difference, and neither does saving and loading in between.
+
+    Args:
+        top_bid: One row an auction: the highest bid.
+        second_bid: The second highest; without it, 0, which is a posted price.
+        auction_id: One row a bid: the column, or [columns], that names the auction.
+        bid: One row a bid: the bid.
+        bidder: One row a bid: who bid; a bidder's highest bid counts once.
+        features: [columns] known before the auction; by default, all the others.
+        categorical: Those of them that are labels even if they look like numbers.
+        time: Orders the split, and gives the hour and weekday as features.
+        weight: How many auctions a row stands for.
+        group: Solver=online: one model for each value, such as the publisher.
+        on_bad_rows: Error, or skip to go on and count them.
+        keep: Use only rows with these values: {status:[won,lost]}.
+        decimal: Point or comma, where 1,234 is ambiguous.
+        day_first: True or false, where 03/04/2026 is ambiguous.
+        date_format: A strftime pattern for an unusual time, or excel or excel1904 for a spreadsheet's day numbers.
+        currency: The column of currency codes, if it is not named currency.
+        rates: The worth of each currency, where they are mixed: {USD:1,EUR:1.08}.
+        alpha: The sharpness of the smoothed revenue, in units of one over the top bid.
+        learning_rates: How many learning rates run side by side.
+        min_lr: The lowest of them.
+        max_lr: The highest.
+        switch_every: The auctions between switches to the best of them; by default 2,000.
+        l2: The regularisation weight of each feature.
+        feature_l2: Other weights for some.
+        min_reserve: No reserve goes below this.
+        max_reserve: Nor above this.
+        min_fill_rate: Give up revenue to sell at least this share.
 
     >>> learner = OnlineLearner(top_bid="bid", features=["slot"])
     >>> learner = learner.partial_fit({"slot": ["home", "video"] * 500, "bid": [1.0, 4.0] * 500})
@@ -43,125 +61,74 @@ class OnlineLearner:
     True
     """
 
-    def __init__(self, **settings: Any) -> None:
-        known = [*DataSpec.model_fields, *Bounds.model_fields, *Online.Settings.model_fields]
-        for key in settings.keys() - known:
-            raise InputError(f"Unknown key {key}. {suggest(key, known)}")
-
-        def own(kind: Any) -> dict[str, Any]:
-            return {key: value for key, value in settings.items() if key in kind.model_fields}
-
-        self._spec, self._bounds = DataSpec.parse(own(DataSpec)), Bounds.parse(own(Bounds))
-        self._settings = Online.Settings.parse(own(Online.Settings))
-        self._policy: Policy | None = None
-        defaults = DataSpec()
-        with given(key for key in own(DataSpec) if getattr(self._spec, key) != getattr(defaults, key)):
-            idle("floor", why="the learner takes bids as they are, and one that a floor hid as 0")
-            idle(*_UNUSED, why="the learner neither reads files nor scores itself")
-
-    def predict(self, frame: Frame) -> NDArray[np.float64]:
-        """The reserves that the learner would set now. Before any `partial_fit`, they are `min_reserve`."""
-        cold = self._policy or self._new_policy(Schema())
-        return cold.predict(frame)
-
-    def partial_fit(self, frame: Frame) -> Self:
-        """Learn from finished auctions: in order of `time` if that is named, and otherwise as they come."""
-        log = read_log(
-            self._spec,
-            frame,
-            schema=self._policy.encoder.columns if self._policy else None,
-            may_be_empty=True,
-        )
-        if len(log):
-            self.step(log.collect(), log.schema)
-        return self
-
-    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
-        """Write the whole state as a run folder, which `reserve_torch.load` and `export` also open."""
-        if self._policy is None:
-            raise InputError("The learner has seen no auctions, so there is nothing to save.")
-        self._policy.save(folder, overwrite=overwrite)
-
-    @classmethod
-    def load(cls, folder: str | Path) -> Self:
-        """Go on from `save`, or from a run of `train solver=online`."""
-        return cls.from_policy(load(folder))
-
-    @classmethod
-    def of(cls, spec: DataSpec, **settings: Any) -> Self:
-        """For a log that a run has read, and whose keys it has accounted for."""
-        learner = cls(**{"group": spec.group} | settings)
-        learner._spec = spec
-        return learner
-
-    @classmethod
-    def from_policy(cls, policy: Policy) -> Self:
-        if not isinstance(policy.model, Online):
-            raise InputError(f"This run holds a {policy.model.name} model, not an online learner.")
-        learner = cls.of(policy.spec, **policy.bounds.model_dump() | policy.model.settings.model_dump())
-        learner._policy = replace(policy, model=copy.deepcopy(policy.model))
-        return learner
+    @partial(takes_keys, passed_over=DataSpec.model_fields)
+    def __init__(
+        self,
+        *,
+        top_bid: str | None = None,
+        second_bid: str | None = None,
+        auction_id: str | Sequence[str] | None = None,
+        bid: str | None = None,
+        bidder: str | None = None,
+        features: Sequence[str] | None = None,
+        categorical: Sequence[str] = (),
+        time: str | None = None,
+        weight: str | None = None,
+        group: str | None = None,
+        on_bad_rows: Literal["error", "skip"] = "error",
+        keep: Mapping[str, Sequence[str]] | None = None,
+        decimal: str | None = None,
+        day_first: bool | None = None,
+        date_format: str | None = None,
+        currency: str | None = None,
+        rates: Mapping[str, float] | None = None,
+        alpha: float = 20.0,
+        learning_rates: int = 10,
+        min_lr: float = 1e-5,
+        max_lr: float = 1e-2,
+        switch_every: int | None = None,
+        l2: float = 1e-4,
+        feature_l2: Mapping[str, float] | None = None,
+        min_reserve: float = 0.0,
+        max_reserve: float | None = None,
+        min_fill_rate: float | None = None,
+    ) -> None:
+        keys, kinds = dict(locals()), (DataSpec, Bounds, Online.Settings)
+        parts: list[Any] = [kind.parse({key: keys[key] for key in kind.model_fields if key in keys}) for kind in kinds]
+        self._stepper = OnlineStepper(*parts)
 
     @property
     def policy(self) -> Policy:
         """A snapshot of the present reserves, which later learning leaves alone."""
-        policy = self._policy or self._new_policy(Schema())
-        return replace(policy, model=copy.deepcopy(policy.model))
+        return self._stepper.policy
+
+    def predict(self, frame: Frame) -> NDArray[np.float64]:
+        """The reserves that the learner would set now. Before any `partial_fit`, they are `min_reserve`."""
+        return (self._stepper.current or self.policy).predict(frame)
+
+    def partial_fit(self, frame: Frame) -> Self:
+        """Learn from finished auctions: in order of `time` if that is named, and otherwise as they come."""
+        current = self._stepper.current
+        log = read_log(
+            self._stepper.spec, frame, schema=current.encoder.columns if current else None, may_be_empty=True
+        )
+        if len(log):
+            self._stepper.step(log.collect(), log.schema)
+        return self
 
     def step(self, auctions: pl.DataFrame, schema: Schema) -> NDArray[np.float64]:
         """Learn from checked auctions. Returns the reserve that each was given before its bids were seen."""
-        policy = self._policy = _with_new_levels(self._policy or self._new_policy(schema), auctions)
-        model = policy.model
-        assert isinstance(model, Online)
-        numeric, codes = policy.encoder.encode(auctions)
-        keys, group = model.locate(codes)
-        numbers = np.where(numeric[:, 1::2] > 0, np.nan, numeric[:, ::2])
-        key_rows = np.stack(keys, 1) if keys else np.zeros((len(auctions), 0), np.int64)
-        state = online.State(*(getattr(model, name).numpy() for name in online.State._fields))
-        bids = (auctions[key].to_numpy(writable=True) for key in (TOP, SECOND, WEIGHT))
-        return online.learn(state, self._rules(model), numbers, key_rows, group.contiguous().numpy(), *bids)
+        return self._stepper.step(auctions, schema)
 
-    def _new_policy(self, schema: Schema) -> Policy:
-        for name in set(self._settings.feature_l2 or ()) - set(schema.features) if schema.features else ():
-            raise InputError(f"feature_l2 names {name!r}, which is not a feature. {suggest(name, schema.features)}")
-        encoder = Encoder(
-            numbers=tuple(NumberColumn(name=name, clip=limits.PRICE, flags_missing=True) for name in schema.numeric),
-            labels=tuple(LabelColumn(name=name) for name in schema.labels),
-        )
-        return Policy(
-            Online(encoder.layout, **self._settings.model_dump()),
-            encoder,
-            self._spec,
-            SecondPrice(),
-            self._bounds,
-        )
+    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
+        """Write the whole state as a run folder, which `reserve_torch.load` and `export` also open."""
+        if self._stepper.current is None:
+            raise InputError("The learner has seen no auctions, so there is nothing to save.")
+        self._stepper.current.save(folder, overwrite=overwrite)
 
-    def _rules(self, model: Online) -> online.Rules:
-        settings = self._settings
-        penalties = [(settings.feature_l2 or {}).get(name, settings.l2) for name in model.feature_names]
-        rates = np.geomspace(settings.max_lr, settings.min_lr, settings.learning_rates)
-        return online.Rules(
-            rates=rates,
-            start=model.starting_weights().numpy(),
-            # Any stronger, and the fastest rate would overshoot zero.
-            penalty=np.minimum([0.0, *penalties], 0.5 / rates.max()),
-            alpha=settings.alpha,
-            switch_every=settings.switch_every or DEFAULT_SWITCH,
-            low=self._bounds.min_reserve,
-            cap=self._bounds.cap,
-            fill_target=settings.min_fill_rate or 0.0,
-        )
-
-
-def _with_new_levels(policy: Policy, auctions: pl.DataFrame) -> Policy:
-    """Levels are numbered in order of first sight, which no cutting of the log can change."""
-    labels = []
-    for column in policy.encoder.labels:
-        new = auctions[column.name].filter(column.encode(auctions) == 0).unique(maintain_order=True)
-        check_level_count(column.name, len(column.levels) + len(new))
-        labels.append(LabelColumn(name=column.name, levels=(*column.levels, *new)) if len(new) else column)
-    if all(new is old for new, old in zip(labels, policy.encoder.labels, strict=True)):
-        return policy
-    encoder = Encoder(numbers=policy.encoder.numbers, labels=tuple(labels))
-    assert isinstance(policy.model, Online)
-    return replace(policy, model=policy.model.grown(encoder.layout), encoder=encoder)
+    @classmethod
+    def load(cls, folder: str | Path) -> Self:
+        """Go on from `save`, or from a run of `train solver=online`."""
+        learner = cls()
+        learner._stepper = OnlineStepper.resuming(load(folder))
+        return learner

@@ -8,7 +8,7 @@ from pydantic import Field, PositiveFloat
 from torch import Tensor, nn
 
 from reserve_torch.losses import functional
-from reserve_torch.options import Options
+from reserve_torch.options import Options, saves_settings
 
 LOSSES: dict[str, type["Loss"]] = {}
 
@@ -25,11 +25,13 @@ def geometric_schedule(start: float, end: float, progress: float) -> float:
 class Loss(nn.Module):
     """Maps (reserve, top, second) to a loss for each auction. Set `progress` to move along its schedule.
 
-    A subclass with a `name` can be chosen as `loss=NAME`.
+    The three arguments and the result have one shape, such as (auctions,). A subclass with a `name` can be
+    chosen as `loss=NAME`.
     """
 
     name: ClassVar[str]
     Settings: ClassVar[type[Options]] = Options
+    settings: Any
     is_baseline: ClassVar[bool] = False
     """Regression and convex losses are baselines: they get no warm start and no line search."""
 
@@ -37,14 +39,18 @@ class Loss(nn.Module):
         if "name" in vars(cls):
             LOSSES[cls.name] = cls
 
-    def __init__(self, **settings: Any) -> None:
+    @saves_settings("loss")
+    def __init__(self) -> None:
         super().__init__()
-        self.settings: Any = self.Settings.parse(settings, "loss")
         self.progress = 0.0
 
 
 class SmoothedLoss(Loss):
-    """Minus the smoothed revenue, with α in units of one over each auction's top bid.
+    """Minus the smoothed revenue of Austin et al. (2016), eq. 8.
+
+    Args:
+        alpha: The sharpness at the start of training, in units of one over each top bid.
+        final_alpha: The sharpness at the end.
 
     >>> SmoothedLoss(alpha=7.5)(torch.tensor([50.0]), torch.tensor([75.0]), torch.tensor([25.0]))
     tensor([-44.3106])
@@ -55,6 +61,10 @@ class SmoothedLoss(Loss):
     class Settings(Options):
         alpha: PositiveFloat = 10.0
         final_alpha: PositiveFloat = 50.0
+
+    @saves_settings("loss")
+    def __init__(self, *, alpha: float = 10.0, final_alpha: float = 50.0) -> None:
+        super().__init__()
 
     @property
     def alpha(self) -> float:
@@ -87,11 +97,22 @@ class _FusedSmoothedLoss(torch.autograd.Function):
 
 
 class GammaLoss(Loss):
+    """Lγ of Mohri and Muñoz Medina (2014), eq. 4: the cliff becomes a ramp above the top bid.
+
+    Args:
+        gamma: The ramp's width at the start of training, as a share of the top bid.
+        final_gamma: Its width at the end.
+    """
+
     name = "gamma"
 
     class Settings(Options):
         gamma: PositiveFloat = 0.5
         final_gamma: PositiveFloat = 0.1
+
+    @saves_settings("loss")
+    def __init__(self, *, gamma: float = 0.5, final_gamma: float = 0.1) -> None:
+        super().__init__()
 
     @property
     def gamma(self) -> float:
@@ -102,6 +123,13 @@ class GammaLoss(Loss):
 
 
 class GammaUpperLoss(GammaLoss):
+    """L'γ of Mohri and Muñoz Medina (2014): the cliff becomes a ramp below the top bid.
+
+    Args:
+        gamma: The ramp's width at the start of training, as a share of the top bid.
+        final_gamma: Its width at the end.
+    """
+
     name = "gamma_upper"
 
     def forward(self, reserve: Tensor, top: Tensor, second: Tensor) -> Tensor:
@@ -109,6 +137,8 @@ class GammaUpperLoss(GammaLoss):
 
 
 class RevenueLoss(Loss):
+    """Minus the exact revenue (Mohri and Muñoz Medina 2014), whose gradient never sees the cliff."""
+
     name = "revenue"
 
     def forward(self, reserve: Tensor, top: Tensor, second: Tensor) -> Tensor:
@@ -116,17 +146,29 @@ class RevenueLoss(Loss):
 
 
 class ConvexLoss(Loss):
+    """Lα of Mohri and Muñoz Medina (2014), section 5: convex, and not calibrated.
+
+    Args:
+        alpha: Where the loss turns, from the top bid (0) to the second (1).
+    """
+
     name = "convex"
     is_baseline = True
 
     class Settings(Options):
         alpha: float = Field(default=0.5, gt=0, le=1)
 
+    @saves_settings("loss")
+    def __init__(self, *, alpha: float = 0.5) -> None:
+        super().__init__()
+
     def forward(self, reserve: Tensor, top: Tensor, second: Tensor) -> Tensor:
         return functional.convex_loss(reserve, top, second, self.settings.alpha)
 
 
 class RidgeLoss(Loss):
+    """Squared error against the top bid: the baseline of Mohri and Muñoz Medina (2014)."""
+
     name = "ridge"
     is_baseline = True
 
@@ -135,6 +177,8 @@ class RidgeLoss(Loss):
 
 
 class L1Loss(Loss):
+    """Absolute error against the top bid, least at its median."""
+
     name = "l1"
     is_baseline = True
 
@@ -143,11 +187,21 @@ class L1Loss(Loss):
 
 
 class QuantileLoss(Loss):
+    """The pinball loss of Koenker and Bassett (1978).
+
+    Args:
+        quantile: The quantile of the top bid at which it is least.
+    """
+
     name = "quantile"
     is_baseline = True
 
     class Settings(Options):
         quantile: float = Field(default=0.3, gt=0, lt=1)
+
+    @saves_settings("loss")
+    def __init__(self, *, quantile: float = 0.3) -> None:
+        super().__init__()
 
     def forward(self, reserve: Tensor, top: Tensor, second: Tensor) -> Tensor:
         return functional.quantile_loss(reserve, top, self.settings.quantile)

@@ -6,12 +6,15 @@ from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 from torch import Tensor, nn
 
-from reserve_torch.data.batch import Batch
+from reserve_torch.data.batch import Batch, Requests
 from reserve_torch.data.encoder import Layout
-from reserve_torch.options import Options, choose
+from reserve_torch.errors import InputError
+from reserve_torch.options import Options, choose, saves_settings
+from reserve_torch.plugins import TARGET
 
 MODELS: dict[str, type["ReserveModel"]] = {}
 _CHUNK_ROWS = 2048
@@ -25,20 +28,24 @@ class ReserveModel(nn.Module):
 
     A subclass with a `name` can be saved and loaded: its settings must fix the shapes of its parameters,
     while its buffers take whatever shape was saved.
+
+    Args:
+        layout: The D numbers and L labels that it is given.
     """
 
     name: ClassVar[str]
     Settings: ClassVar[type[Options]] = Options
+    settings: Any
     multiple: Tensor
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
             MODELS[cls.name] = cls
 
-    def __init__(self, layout: Layout, **settings: Any) -> None:
+    @saves_settings("model")
+    def __init__(self, layout: Layout) -> None:
         super().__init__()
         self.layout = layout
-        self.settings: Any = self.Settings.parse(settings, "model")
         self.register_buffer("multiple", torch.ones((), dtype=torch.float64))
 
     def reserve(self, numeric: Tensor, codes: Tensor) -> Tensor:
@@ -47,8 +54,14 @@ class ReserveModel(nn.Module):
     def forward(self, numeric: Tensor, codes: Tensor) -> Tensor:
         return self.reserve(numeric, codes).double() * self.multiple
 
-    def predict(self, batch: Batch) -> Tensor:
-        return in_chunks(self, batch.numeric, batch.codes)
+    def predict(self, requests: Requests) -> Tensor:
+        return in_chunks(self, requests.numeric, requests.codes)
+
+    def curves_at(self, requests: Requests, reserves: Tensor) -> "Curves":
+        raise InputError(
+            f"A {self.name} model sets reserves without estimating a curve. Curves come from model=demand, from "
+            "first-price runs on randomised floors or with auction.response=equilibrium, and from a FloorExperiment."
+        )
 
     def relax(self, amount: float) -> None:
         """Trade revenue for fill: 0 changes nothing, and 1 sells all that can be sold."""
@@ -61,11 +74,17 @@ class ReserveModel(nn.Module):
     def build(layout: Layout, description: Mapping[str, Any]) -> "ReserveModel":
         """An untrained model. The name is looked up among our own classes, never imported."""
         kind, settings = choose("model", description, MODELS)
-        return kind(layout, **settings)
+        if TARGET in settings:
+            raise InputError("a saved model may not name a class to import.")
+        return kind.of(layout, settings)
+
+    @classmethod
+    def of(cls, layout: Layout, settings: Mapping[str, Any]) -> Self:
+        return cls(layout, **settings)
 
     def load_weights(self, weights: Mapping[str, Tensor]) -> None:
         for name, buffer in list(self.named_buffers()):
-            if weights[name].ndim == buffer.ndim:
+            if name in weights and weights[name].ndim == buffer.ndim:
                 owner, _, attribute = name.rpartition(".")
                 setattr(self.get_submodule(owner), attribute, buffer.new_empty(weights[name].shape))
         self.load_state_dict(weights)
@@ -78,24 +97,32 @@ class DirectSettings(Options):
 
 
 class DirectModel(ReserveModel):
-    """A reserve of scale·(1 + z), or of scale·exp(z) with a log link, where z is the subclass's `score`."""
+    """A reserve of scale·(1 + z), or of scale·exp(z) with a log link, where z is the subclass's `score`.
+
+    Args:
+        layout: The numbers and labels that it is given.
+    """
 
     Settings: ClassVar[type[Options]] = DirectSettings
     scale: Tensor
 
-    def __init__(self, layout: Layout, **settings: Any) -> None:
-        super().__init__(layout, **settings)
+    @saves_settings("model")
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
         self.register_buffer("scale", torch.ones((), dtype=torch.float64))
 
     @classmethod
     def for_data(cls, layout: Layout, sample: Batch, **settings: Any) -> Self:
         """A model that starts near the typical top bid of `sample`."""
-        middle, high = positive_quantiles(sample.top, [0.5, 0.99])
-        if cls.Settings.parse(settings, "model").link == "auto":  # type: ignore[attr-defined]
-            settings["link"] = "log" if high > 6 * middle else "identity"
-        model = cls(layout, **settings)
-        model.scale.fill_(middle)
+        model = cls.of(layout, settings)
+        model.start_at(sample)
         return model
+
+    def start_at(self, sample: Batch) -> None:
+        middle, high = positive_quantiles(sample.top, [0.5, 0.99])
+        if self.settings.link == "auto":
+            self.settings = self.settings.replace(link="log" if high > 6 * middle else "identity")
+        self.scale.fill_(middle)
 
     def score(self, numeric: Tensor, codes: Tensor) -> Tensor:
         raise NotImplementedError
@@ -117,14 +144,19 @@ class Curves(NamedTuple):
 
 
 class CurveModel(ReserveModel):
-    """Estimates revenue and fill at each of its `prices`, and picks the price that is worth the most."""
+    """Estimates revenue and fill at each of its `prices`, and picks the price that is worth the most.
+
+    Args:
+        layout: The numbers and labels that it is given.
+    """
 
     prices: Tensor
     allowed: Tensor
     fill_value: Tensor
 
-    def __init__(self, layout: Layout, **settings: Any) -> None:
-        super().__init__(layout, **settings)
+    @saves_settings("model")
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
         self.register_buffer("prices", torch.zeros(0, dtype=torch.float64))
         self.register_buffer("allowed", torch.zeros(0, dtype=torch.bool))
         self.register_buffer("fill_value", torch.zeros((), dtype=torch.float64))
@@ -137,9 +169,17 @@ class CurveModel(ReserveModel):
     def curves(self, numeric: Tensor, codes: Tensor) -> Curves:
         raise NotImplementedError
 
-    def predict_curves(self, batch: Batch) -> Curves:
-        both = in_chunks(lambda *features: torch.stack(self.curves(*features), 1), batch.numeric, batch.codes)
+    def predict_curves(self, requests: Requests) -> Curves:
+        both = in_chunks(lambda *features: torch.stack(self.curves(*features), 1), requests.numeric, requests.codes)
         return Curves(*both.unbind(1))
+
+    def curves_at(self, requests: Requests, reserves: Tensor) -> Curves:
+        """At any `reserves` of shape (rows, K). Between two prices, no bid is counted on that the lower alone had."""
+        revenue, fill = self.predict_curves(requests)
+        above = torch.searchsorted(self.prices, reserves.contiguous() * (1 - 1e-12))
+        fill_at = F.pad(fill, (0, 1)).gather(1, above)
+        excess = interpolated(self.prices, revenue - self.prices * fill, reserves) * (above < len(self.prices))
+        return Curves(reserves * fill_at + excess, fill_at)
 
     def reserve(self, numeric: Tensor, codes: Tensor) -> Tensor:
         revenue, fill = self.curves(numeric, codes)
@@ -153,6 +193,14 @@ class CurveModel(ReserveModel):
     def relax(self, amount: float) -> None:
         """Count each sale as worth something in itself, which is the Lagrangian of the fill target."""
         self.fill_value += self.prices.median() * amount / (1 - amount + 1e-6)
+
+
+def interpolated(knots: Tensor, values: Tensor, points: Tensor) -> Tensor:
+    """Lines through `values` of shape (rows, knots), at `points` of shape (rows, K). They are flat past the ends."""
+    above = torch.searchsorted(knots, points.contiguous()).clamp_max(len(knots) - 1)
+    below = (above - 1).clamp_min(0)
+    share = ((points - knots[below]) / (knots[above] - knots[below]).clamp_min(1e-300)).clamp(0, 1)
+    return torch.lerp(values.gather(1, below), values.gather(1, above), share)
 
 
 @torch.no_grad()

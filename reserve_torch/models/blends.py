@@ -7,14 +7,14 @@ import torch
 from pydantic import PositiveFloat
 from torch import Tensor, nn
 
-from reserve_torch.data.batch import Batch
+from reserve_torch.data.batch import Batch, Requests
 from reserve_torch.data.encoder import Layout
 from reserve_torch.models.base import CurveModel, Curves, ReserveModel, in_chunks
 from reserve_torch.models.demand import Demand
 from reserve_torch.models.distribution import replayed_curves
 from reserve_torch.models.segments import evidence
 from reserve_torch.models.tree import SegmentTree
-from reserve_torch.options import Names, Options
+from reserve_torch.options import Names, Options, saves_settings
 
 _MIN_AUCTIONS = 5
 
@@ -35,8 +35,9 @@ class SegmentDemand(CurveModel):
         by: Names
         prior: PositiveFloat
 
-    def __init__(self, layout: Layout, **settings: Any) -> None:
-        super().__init__(layout, **settings)
+    @saves_settings("model")
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
         self.demand = Demand(layout, **self.settings.demand)
         self.tree = SegmentTree(layout, self.settings.by)
         for table in ("auctions", "revenue", "sales"):
@@ -44,7 +45,7 @@ class SegmentDemand(CurveModel):
 
     @classmethod
     def around(cls, demand: Demand, auctions: Batch, by: tuple[str, ...], prior: float) -> Self:
-        model = cls(demand.layout, demand=demand.settings.model_dump(), by=by, prior=prior)
+        model = cls.of(demand.layout, {"demand": demand.settings.model_dump(), "by": by, "prior": prior})
         model.demand.load_weights(demand.state_dict())
         model.prices, model.allowed = demand.prices, demand.allowed
         weight = evidence(auctions)
@@ -70,16 +71,21 @@ class Average(ReserveModel):
     class Settings(Options):
         parts: tuple[dict[str, Any], ...]
 
-    def __init__(self, layout: Layout, **settings: Any) -> None:
-        super().__init__(layout, **settings)
+    @saves_settings("model")
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
         self.parts = nn.ModuleList(ReserveModel.build(layout, part) for part in self.settings.parts)
 
     @classmethod
-    def of(cls, *parts: ReserveModel) -> Self:
-        model = cls(parts[0].layout, parts=[part.describe() for part in parts])
+    def over(cls, *parts: ReserveModel) -> Self:
+        model = cls.of(parts[0].layout, {"parts": [part.describe() for part in parts]})
         for copy, part in zip(model.parts, parts, strict=True):
             copy.load_weights(part.state_dict())  # type: ignore[operator]
         return model.eval()
 
     def reserve(self, numeric: Tensor, codes: Tensor) -> Tensor:
         return torch.stack([part(numeric, codes) for part in self.parts]).mean(0)
+
+    def curves_at(self, requests: Requests, reserves: Tensor) -> Curves:
+        part = next((part for part in self.parts if isinstance(part, CurveModel)), None)
+        return super().curves_at(requests, reserves) if part is None else part.curves_at(requests, reserves)

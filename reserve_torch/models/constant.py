@@ -1,6 +1,6 @@
 """The same reserve for every auction."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from pydantic import Field, PositiveInt
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from reserve_torch.data.encoder import Layout
 from reserve_torch.models.base import ReserveModel
-from reserve_torch.options import Options
+from reserve_torch.options import Options, saves_settings
 
 
 class Constant(ReserveModel):
@@ -20,8 +20,9 @@ class Constant(ReserveModel):
         min_auctions: PositiveInt = 20
         guard: float = Field(default=0.01, ge=0, lt=1)
 
-    def __init__(self, layout: Layout, value: float = 0.0, **settings: Any) -> None:
-        super().__init__(layout, **settings)
+    @saves_settings("model")
+    def __init__(self, layout: Layout, value: float = 0.0) -> None:
+        super().__init__(layout)
         self.register_buffer("value", torch.tensor(value, dtype=torch.float64))
 
     def reserve(self, numeric: Tensor, codes: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """A neural estimate of the distributions of the top and second bids, given the features."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
@@ -19,6 +20,7 @@ from reserve_torch.models.distribution import (
     tail_sums,
 )
 from reserve_torch.models.layers import Trunk, TrunkSettings
+from reserve_torch.options import saves_settings
 
 
 class DemandSettings(TrunkSettings):
@@ -29,7 +31,21 @@ class DemandSettings(TrunkSettings):
 
 
 class Demand(CurveModel):
-    """Revenue at each price r is r·P(b1 ≥ r) + E[max(b2 - r, 0)], averaged over an ensemble."""
+    """Revenue at each price r is r·P(b1 ≥ r) + E[max(b2 - r, 0)], averaged over an ensemble.
+
+    It is the demand curve of Feng et al. (2021), given the features.
+
+    Args:
+        layout: The D numbers and L labels. They come as shapes (rows, D) and (rows, L), and give (rows,) reserves.
+        hidden: The width of each layer.
+        embedding: The size of each label's vector.
+        level_dropout: How often training hides a level, to prepare for unseen ones.
+        price_points: The most prices to choose among.
+        members: The networks to average; by default `fit` takes more on a smaller log.
+        second_bids: Whether second bids are modelled too.
+        lr: AdamW's learning rate in `fit`.
+        weight_decay: Its weight decay.
+    """
 
     name = "demand"
     second_means: Tensor
@@ -37,8 +53,21 @@ class Demand(CurveModel):
     class Settings(DemandSettings):
         second_bids: bool = True
 
-    def __init__(self, layout: Layout, **settings: Any) -> None:
-        super().__init__(layout, **settings)
+    @saves_settings("model")
+    def __init__(
+        self,
+        layout: Layout,
+        *,
+        hidden: Sequence[int] = (64, 64),
+        embedding: int = 16,
+        level_dropout: float = 0.05,
+        price_points: int = 192,
+        members: int | None = None,
+        second_bids: bool = True,
+        lr: float = 5e-3,
+        weight_decay: float = 1.0,
+    ) -> None:
+        super().__init__(layout)
         members, points = self.settings.members or 1, self.settings.price_points
         self.trunk = Trunk(layout, self.settings, members)
         self.top = PriceDistribution(members, self.settings.hidden[-1], points)
@@ -56,7 +85,7 @@ class Demand(CurveModel):
             "members": asked.members or ensemble_size(len(sample)),
             "second_bids": bool(sample.second.any()),
         }
-        model = cls(layout, **settings | resolved)
+        model = cls.of(layout, settings | resolved)
         model.set_prices(prices, low, cap)
         model.top.start_at(prices, sample.top, sample.weight)
         if model.second is not None:

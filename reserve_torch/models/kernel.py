@@ -1,5 +1,6 @@
 """A reserve from a kernel machine."""
 
+from collections.abc import Sequence
 from typing import Any, Literal, Self
 
 import torch
@@ -11,6 +12,7 @@ from reserve_torch import limits
 from reserve_torch.data.batch import Batch
 from reserve_torch.data.encoder import Layout
 from reserve_torch.models.base import Decays, DirectModel, DirectSettings
+from reserve_torch.options import saves_settings
 
 
 class Kernel(DirectModel):
@@ -18,7 +20,17 @@ class Kernel(DirectModel):
 
     A log with no more rows than that makes every row a landmark, and the kernel is then exact.
     Labels enter as one-hot vectors. With s the mean squared length of an input, `rbf` is
-    exp(-|x - z|² / (2·s·bandwidth²)) and `polynomial` is ((1 + x·z / s) / 2)^degree.
+    exp(-|x - z|² / (2·s·bandwidth²)) and `polynomial` is ((1 + x·z / s) / 2)^degree (Williams and Seeger 2001).
+
+    Args:
+        layout: The D numbers and L labels. They come as shapes (rows, D) and (rows, L), and give (rows,) reserves.
+        kernel: Which of the two.
+        bandwidth: For `rbf`.
+        degree: For `polynomial`.
+        landmarks: The most rows in Z.
+        lr: AdamW's learning rate in `fit`.
+        weight_decay: Its weight decay, or several to choose among.
+        link: Whether the score adds to the reserve or to its log. "auto" goes by how heavy the bids' tail is.
     """
 
     name = "kernel"
@@ -35,8 +47,20 @@ class Kernel(DirectModel):
         degree: int = Field(default=2, ge=1, le=8)
         landmarks: int = Field(default=512, ge=1, le=limits.KERNEL_SIZE)
 
-    def __init__(self, layout: Layout, **settings: Any) -> None:
-        super().__init__(layout, **settings)
+    @saves_settings("model")
+    def __init__(
+        self,
+        layout: Layout,
+        *,
+        kernel: Literal["rbf", "polynomial"] = "rbf",
+        bandwidth: float = 0.7,
+        degree: int = 2,
+        landmarks: int = 512,
+        lr: float = 3e-2,
+        weight_decay: float | Sequence[float] = 0.01,
+        link: Literal["auto", "identity", "log"] = "identity",
+    ) -> None:
+        super().__init__(layout)
         size = self.settings.landmarks
         self.register_buffer("landmark_numeric", torch.zeros(size, len(layout.numeric)))
         self.register_buffer("landmark_codes", torch.zeros(size, len(layout.labels), dtype=torch.long))
@@ -48,13 +72,16 @@ class Kernel(DirectModel):
 
     @classmethod
     def for_data(cls, layout: Layout, sample: Batch, **settings: Any) -> Self:
-        rows = torch.randperm(len(sample.numeric))[: cls.Settings.parse(settings, "model").landmarks]
-        model = super().for_data(layout, sample, **settings | {"landmarks": len(rows)})
-        model.landmark_numeric, model.landmark_codes = sample.numeric[rows], sample.codes[rows]
-        values, vectors = torch.linalg.eigh(model.gram(model.landmark_numeric, model.landmark_codes).double())
+        landmarks = min(len(sample.numeric), cls.Settings.parse(settings, "model").landmarks)
+        return super().for_data(layout, sample, **settings | {"landmarks": landmarks})
+
+    def start_at(self, sample: Batch) -> None:
+        super().start_at(sample)
+        rows = torch.randperm(len(sample.numeric))[torch.arange(self.settings.landmarks) % len(sample.numeric)]
+        self.landmark_numeric, self.landmark_codes = sample.numeric[rows], sample.codes[rows]
+        values, vectors = torch.linalg.eigh(self.gram(self.landmark_numeric, self.landmark_codes).double())
         # Directions that float32 cannot resolve are dropped, not blown up.
-        model.whitening = (vectors * torch.where(values > 1e-6 * values[-1], values.rsqrt(), 0.0)).float().contiguous()
-        return model
+        self.whitening = (vectors * torch.where(values > 1e-6 * values[-1], values.rsqrt(), 0.0)).float().contiguous()
 
     def gram(self, numeric: Tensor, codes: Tensor) -> Tensor:
         """The kernel between each row and each landmark."""

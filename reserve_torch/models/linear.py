@@ -1,6 +1,7 @@
 """A reserve that is linear in the numbers, with an offset for each level of each label."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Literal
 
 import torch
 import torch.nn.functional as F
@@ -10,18 +11,36 @@ from torch import Tensor, nn
 from reserve_torch.data.encoder import Layout
 from reserve_torch.models.base import DirectModel, DirectSettings
 from reserve_torch.models.layers import Embeddings
+from reserve_torch.options import saves_settings
 
 _DENSE_LEVELS = 512
 
 
 class Linear(DirectModel):
+    """The linear reserve of Mohri and Muñoz Medina (2014), with an offset for each level of each label.
+
+    Args:
+        layout: The D numbers and L labels. They come as shapes (rows, D) and (rows, L), and give (rows,) reserves.
+        lr: AdamW's learning rate in `fit`.
+        weight_decay: Its weight decay, or several to choose among.
+        link: Whether the score adds to the reserve or to its log. "auto" goes by how heavy the bids' tail is.
+    """
+
     name = "linear"
 
     class Settings(DirectSettings):
         lr: PositiveFloat = 1e-2
 
-    def __init__(self, layout: Layout, **settings: Any) -> None:
-        super().__init__(layout, **settings)
+    @saves_settings("model")
+    def __init__(
+        self,
+        layout: Layout,
+        *,
+        lr: float = 1e-2,
+        weight_decay: float | Sequence[float] = 0.1,
+        link: Literal["auto", "identity", "log"] = "identity",
+    ) -> None:
+        super().__init__(layout)
         self.weight = nn.Parameter(torch.zeros(len(layout.numeric)))
         self.bias = nn.Parameter(torch.zeros(()))
         self.levels = Embeddings(1, list(layout.labels.values()), 1, spread=0.0) if layout.labels else None

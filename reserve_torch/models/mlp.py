@@ -1,16 +1,28 @@
 """A reserve from a multilayer perceptron, with an embedding for each label."""
 
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Literal
 
 from torch import Tensor
 
 from reserve_torch.data.encoder import Layout
 from reserve_torch.models.base import Decays, DirectModel, DirectSettings
 from reserve_torch.models.layers import Dense, Trunk, TrunkSettings
+from reserve_torch.options import saves_settings
 
 
 class MLP(DirectModel):
-    """
+    """A multilayer perceptron, with an embedding for each label (Guo and Berkhahn 2016).
+
+    Args:
+        layout: The D numbers and L labels. They come as shapes (rows, D) and (rows, L), and give (rows,) reserves.
+        hidden: The width of each layer.
+        embedding: The size of each label's vector.
+        level_dropout: How often training hides a level, to prepare for unseen ones.
+        lr: AdamW's learning rate in `fit`.
+        weight_decay: Its weight decay, or several to choose among.
+        link: Whether the score adds to the reserve or to its log. "auto" goes by how heavy the bids' tail is.
+
     >>> import torch
     >>> model = MLP(Layout(numeric=("x", "y"), labels={"slot": 10}), hidden=(16,))
     >>> model(torch.randn(5, 2), torch.randint(10, (5, 1))).shape
@@ -23,8 +35,19 @@ class MLP(DirectModel):
         link: Literal["auto", "identity", "log"] = "auto"
         weight_decay: Decays = (2.0, 0.05)
 
-    def __init__(self, layout: Layout, **settings: Any) -> None:
-        super().__init__(layout, **settings)
+    @saves_settings("model")
+    def __init__(
+        self,
+        layout: Layout,
+        *,
+        hidden: Sequence[int] = (64, 64),
+        embedding: int = 16,
+        level_dropout: float = 0.05,
+        lr: float = 5e-3,
+        weight_decay: float | Sequence[float] = (2.0, 0.05),
+        link: Literal["auto", "identity", "log"] = "auto",
+    ) -> None:
+        super().__init__(layout)
         self.trunk = Trunk(layout, self.settings)
         self.head = Dense(1, self.settings.hidden[-1], 1, gain=0.3)
 

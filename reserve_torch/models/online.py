@@ -1,7 +1,6 @@
 """The online learner's state as a model, so that it is saved, served and exported like any other."""
 
 import itertools
-from typing import Any
 
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from reserve_torch.data.encoder import Layout
 from reserve_torch.models.base import ReserveModel
-from reserve_torch.options import Options, Share
+from reserve_torch.options import Options, Share, saves_settings
 from reserve_torch.solvers.running import CLIP, FAMILIAR, FEATURES_PER_KEY
 
 
@@ -43,8 +42,9 @@ class Online(ReserveModel):
         group: str | None = None
         min_fill_rate: Share | None = None
 
-    def __init__(self, layout: Layout, **settings: Any) -> None:
-        super().__init__(layout, **settings)
+    @saves_settings("model")
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
         groups, rates = layout.labels.get(self.settings.group, 1), self.settings.learning_rates
         self.register_buffer("weights", self.starting_weights().repeat(groups, rates, 1))
         shapes = {
@@ -101,7 +101,7 @@ class Online(ReserveModel):
 
     def grown(self, layout: Layout) -> "Online":
         """The same state, with fresh entries for the levels that `layout` adds."""
-        model = Online(layout, **self.settings.model_dump())
+        model = Online.of(layout, self.settings.model_dump())
         for name, buffer in self.named_buffers():
             if name not in ("keys", "multiple"):
                 getattr(model, name)[: len(buffer)] = buffer

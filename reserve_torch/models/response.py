@@ -8,14 +8,14 @@ import torch.nn.functional as F
 from pydantic import Field
 from torch import Tensor
 
-from reserve_torch.data.batch import Batch
+from reserve_torch.data.batch import Batch, Requests
 from reserve_torch.data.encoder import Layout
-from reserve_torch.models.base import CurveModel, Curves
+from reserve_torch.models.base import CurveModel, Curves, interpolated
 from reserve_torch.models.demand import DemandSettings, ensemble_size
 from reserve_torch.models.distribution import PriceDistribution, bin_of, tail_sums
 from reserve_torch.models.layers import Dense, Trunk
 from reserve_torch.models.tree import SegmentTree
-from reserve_torch.options import Names
+from reserve_torch.options import Names, saves_settings
 
 
 class FloorResponse(CurveModel):
@@ -34,8 +34,9 @@ class FloorResponse(CurveModel):
         strata: Names = ()
         price_points: int = Field(default=2, ge=2, le=4096)
 
-    def __init__(self, layout: Layout, **settings: Any) -> None:
-        super().__init__(layout, **settings)
+    @saves_settings("model")
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
         members, hidden, arms = (
             self.settings.members or 1,
             self.settings.hidden[-1],
@@ -62,7 +63,7 @@ class FloorResponse(CurveModel):
         **settings: Any,
     ) -> Self:
         members = settings.get("members") or ensemble_size(len(sample))
-        model = cls(layout, **settings | {"price_points": len(floors), "members": members})
+        model = cls.of(layout, settings | {"price_points": len(floors), "members": members})
         model.edges = edges
         model.set_prices(floors, low, cap)
         model.scale.fill_(sample.weighted_mean(sample.top))
@@ -87,6 +88,12 @@ class FloorResponse(CurveModel):
     def curves(self, numeric: Tensor, codes: Tensor) -> Curves:
         demand, excess = (part.mean(0).double() for part in self._parts(numeric, codes))
         return Curves(self.prices * demand + self.scale * excess, demand)
+
+    def curves_at(self, requests: Requests, reserves: Tensor) -> Curves:
+        """Lines between the floors that were tried, and NaN beyond them."""
+        is_tried = (reserves >= self.edges[0] - self._slack) & (reserves <= self.prices[-1] + self._slack)
+        curves = (interpolated(self.prices, curve, reserves) for curve in self.predict_curves(requests))
+        return Curves(*(curve.where(is_tried, torch.nan) for curve in curves))
 
     def choices(self, numeric: Tensor, codes: Tensor) -> Tensor:
         tried = self.tried[self.strata(numeric, codes)] & self.allowed

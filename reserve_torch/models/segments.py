@@ -12,7 +12,7 @@ from reserve_torch.data.batch import Batch
 from reserve_torch.data.encoder import Layout
 from reserve_torch.models.base import ReserveModel
 from reserve_torch.models.tree import SegmentTree
-from reserve_torch.options import Names, Options
+from reserve_torch.options import Names, Options, saves_settings
 from reserve_torch.solvers import best_reserve_by_group
 
 
@@ -26,15 +26,16 @@ class Segments(ReserveModel):
         by: Names | None = None
         min_auctions: PositiveInt | None = None
 
-    def __init__(self, layout: Layout, **settings: Any) -> None:
-        super().__init__(layout, **settings)
+    @saves_settings("model")
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
         self.tree = SegmentTree(layout, self.settings.by or ())
         self.register_buffer("reserves", torch.zeros(1, dtype=torch.float64))
 
     @classmethod
     def exact(cls, layout: Layout, auctions: Batch, low: float = 0.0, cap: float = math.inf, **settings: Any) -> Self:
         """The exact optimum of each segment of second-price `auctions`."""
-        model = cls(layout, **settings)
+        model = cls.of(layout, settings)
         levels = model.tree.grow(auctions.numeric, auctions.codes, evidence(auctions), model.settings.min_auctions or 1)
         auctions, reserves = auctions.worth_selling(), []
         for rows, segment, count in levels:
@@ -47,7 +48,7 @@ class Segments(ReserveModel):
     @classmethod
     def of_levels(cls, layout: Layout, column: str, codes: Tensor, reserves: Tensor, fallback: float) -> Self:
         """Given reserves for some codes of one label, in rising order of code."""
-        model = cls(layout, by=(column,))
+        model = cls.of(layout, {"by": (column,)})
         model.tree.splits[0].set_children(codes, first_id=1)  # type: ignore[operator]
         model.reserves = torch.cat([reserves.new_tensor([fallback]), reserves])
         return model

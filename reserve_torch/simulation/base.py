@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import polars as pl
-from pydantic import PositiveInt
+from pydantic import ConfigDict, PositiveInt
 
 from reserve_torch.options import Options
 
@@ -13,6 +13,9 @@ _PIECE = 100_000
 
 
 class Market(Options):
+    # Built at once, so that an editor or `help` can show the arguments.
+    model_config = ConfigDict(defer_build=False)
+
     name: ClassVar[str]
     columns: ClassVar[dict[str, Any]]
     """The `data.*` keys that read its log."""

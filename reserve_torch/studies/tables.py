@@ -13,7 +13,7 @@ from reserve_torch.evaluation.verdict import decide
 from reserve_torch.findings import Doubt, Findings, Table, Verdict
 from reserve_torch.fitting.choice import make_problem
 from reserve_torch.fitting.dc import linear_program, with_coefficients
-from reserve_torch.fitting.run import read_for, train
+from reserve_torch.fitting.run import train
 from reserve_torch.messages import log as logger
 from reserve_torch.messages import track
 from reserve_torch.models import Linear
@@ -22,6 +22,7 @@ from reserve_torch.simulation import GaussianMarket, SearchMarket
 from reserve_torch.solvers import guarded_reserve, myerson_reserve
 from reserve_torch.solvers.sampling import SamplingPlan
 from reserve_torch.training.context import RunContext
+from reserve_torch.training.data import read_for
 from reserve_torch.training.settings import Settings
 
 Method = Literal["ridge", "convex", "dc", "linear", "kernel", "mlp"]

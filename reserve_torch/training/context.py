@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import torch
+from lightning.pytorch.loggers import Logger
 
 from reserve_torch import _distributed
 from reserve_torch.errors import InputError
@@ -21,6 +22,8 @@ class RunContext:
     checkpoints: Path | None = None
     on_epoch: Callable[[Epoch], None] = lambda epoch: None
     history: list[Epoch] = field(default_factory=list)
+    logger: Logger | None = None
+    """For what the user's callbacks log."""
     is_first_release: bool = False
     """Whether the checkpoints are of the first release, so that the run must go on with its inputs and layers."""
 

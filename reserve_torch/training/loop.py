@@ -1,36 +1,39 @@
 """Running a stage under Lightning's Trainer, in one process or in many."""
 
+import copy
 import inspect
 import logging
-import math
 import os
 import signal
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from lightning.fabric import Fabric
 from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import Callback, Checkpoint, EarlyStopping, ProgressBar
+from lightning.pytorch.loggers.logger import DummyLogger
 from lightning.pytorch.strategies import DDPStrategy
 
 from reserve_torch import _distributed
-from reserve_torch.data.loader import Batches, Rows
+from reserve_torch.data.loader import Batches, Rows, batch_size_for
 from reserve_torch.errors import InputError, suggest
 from reserve_torch.messages import progress
 from reserve_torch.models import ReserveModel
+from reserve_torch.plugins import TARGET, instantiate
 from reserve_torch.training.context import RunContext
-from reserve_torch.training.module import ReserveModule, Stage
 from reserve_torch.training.settings import TrainerSettings
+from reserve_torch.training.stage import Stage, StageModule
 
 
 def optimise(model: ReserveModel, rows: Rows, stage: Stage, context: RunContext) -> int:
     """Train `model` in place, and return the epoch whose weights it is left with."""
-    size = context.trainer.batch_size or batch_size(len(rows))
+    size = context.trainer.batch_size or batch_size_for(len(rows))
     batches = Batches(rows, size, context.seed_for(stage.name), context.device)
-    module = ReserveModule(model.to(context.device), stage, context, batches)
+    module = StageModule(model.to(context.device), stage, context, batches)
     module.start()
     if not module.progress.finished:
         with (
@@ -38,14 +41,9 @@ def optimise(model: ReserveModel, rows: Rows, stage: Stage, context: RunContext)
             context.seeded(stage.name),
             progress(f"Training {stage.name}", None) as module.advance,
         ):
-            _fit(_trainer(context, stage.epochs), module)
+            _fit(_trainer(context, stage), module)
     module.finish()
     return module.progress.best_epoch
-
-
-def batch_size(auctions: int) -> int:
-    """A power of two that makes an epoch about 60 steps."""
-    return min(4096, max(32, 2 ** round(math.log2(auctions / 60))))
 
 
 def join_processes(settings: TrainerSettings, may_launch: bool = True) -> None:
@@ -64,7 +62,7 @@ def join_processes(settings: TrainerSettings, may_launch: bool = True) -> None:
             Fabric(accelerator=kind, devices=settings.devices, num_nodes=settings.num_nodes, strategy="ddp").launch()
 
 
-def _trainer(context: RunContext, epochs: int) -> Trainer:
+def _trainer(context: RunContext, stage: Stage) -> Trainer:
     settings = context.trainer
     arguments: dict[str, Any] = {
         "accelerator": context.device.type,
@@ -73,24 +71,43 @@ def _trainer(context: RunContext, epochs: int) -> Trainer:
         "strategy": DDPStrategy(broadcast_buffers=False, find_unused_parameters=True)
         if _distributed.size() > 1
         else "auto",
-        "max_epochs": epochs,
+        "max_epochs": stage.epochs,
         "use_distributed_sampler": False,
         # The module keeps its own checkpoints and record, which cost nothing between epochs.
         "barebones": True,
     }
-    if extra := settings.model_extra:
-        quiet = dict.fromkeys(
-            ("barebones", "logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"),
-            False,
-        )
-        arguments |= quiet | extra
+    if not settings.is_bare:
+        callbacks = _callbacks(settings.callbacks, stage)
+        arguments |= dict.fromkeys(("barebones", "enable_model_summary"), False) | {
+            "callbacks": callbacks,
+            "logger": bool(callbacks) and (context.logger or DummyLogger()),
+            "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
+            "enable_progress_bar": any(isinstance(callback, ProgressBar) for callback in callbacks),
+        }
+        arguments |= settings.model_extra or {}
     try:
         return Trainer(**arguments)
     except Exception as error:
         raise InputError(f"Lightning refuses the trainer settings: {error}") from None
 
 
-def _fit(trainer: Trainer, module: ReserveModule) -> None:
+def _callbacks(given: Any, stage: Stage) -> list[Callback]:
+    """A list, or a dict under any names. One that watches validation revenue sits out the stages that have none."""
+    if isinstance(given, Mapping) and TARGET not in given:
+        given = list(given.values())
+    callbacks = []
+    for choice in given if isinstance(given, list | tuple) else filter(None, [given]):
+        callback = choice if isinstance(choice, Callback) else instantiate(choice, "trainer.callbacks")
+        watched = getattr(callback, "monitor", None)
+        if watched not in (None, "train/loss", "validation/revenue"):
+            raise InputError(f"A callback monitors {watched!r}, but `fit` logs 'validation/revenue' and 'train/loss'.")
+        if watched != "validation/revenue" or (stage.score is not None and stage.metric == "revenue"):
+            # Each stage needs a patience of its own.
+            callbacks.append(copy.deepcopy(callback) if isinstance(callback, EarlyStopping) else callback)
+    return callbacks
+
+
+def _fit(trainer: Trainer, module: StageModule) -> None:
     """Lightning turns Ctrl-C into a plain exit, and SIGTERM into a successful one. Callers need to tell."""
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:

@@ -1,213 +1,176 @@
-"""The Lightning module: AdamW on one objective, with averaged weights, early stopping and checkpoints."""
+"""The Lightning module that trains a reserve model."""
 
-import copy
-import itertools
-import math
-import time
-from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
-from pathlib import Path
+import json
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor
-from torch.optim.swa_utils import get_ema_multi_avg_fn
+from torch import Tensor, nn
+from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
 
-from reserve_torch import _distributed
 from reserve_torch.data.batch import Batch
-from reserve_torch.data.loader import Batches
-from reserve_torch.findings import Epoch
-from reserve_torch.messages import note, warn
-from reserve_torch.models import ReserveModel
-from reserve_torch.training.checkpoint import load_checkpoint, save_checkpoint
-from reserve_torch.training.context import RunContext
+from reserve_torch.errors import InputError
+from reserve_torch.losses import Loss, SmoothedLoss
+from reserve_torch.losses.custom import build_loss
+from reserve_torch.models import CurveModel, DirectModel, ReserveModel
+from reserve_torch.models.custom import Custom
+from reserve_torch.plugins import described, instantiate
+from reserve_torch.policy import Policy, restore
+from reserve_torch.training.data import AuctionDataModule
+from reserve_torch.training.objectives import line_search, regression_objective, revenue_objective
 
-_STEPS_PER_AVERAGE, _STEPS_PER_CALL = 4, 16
-_FULL_DECAY_AUCTIONS = 30_000
-_WORTHWHILE = 3e-4
-# Inputs and prices are scaled to about 1, so no working weight comes near this.
-_DIVERGED = 1e4
-
-
-@dataclass(frozen=True)
-class Stage:
-    """One run of the optimiser over a model."""
-
-    name: str
-    objective: Callable[[Any, Batch], Tensor]
-    """The mean loss of the model on a batch."""
-    score: Callable[[Any], float] | None
-    """What to select on, higher being better. Without it, the stage runs all its epochs and keeps the last."""
-    epochs: int
-    min_epochs: int = 0
-    lr_share: float = 1.0
-    on_epoch_start: Callable[[int], None] = lambda epoch: None
-    metric: str = "revenue"
-
-
-@dataclass
-class Progress:
-    epochs: int = 0
-    best_epoch: int = 0
-    best_score: float = -math.inf
-    gain_epoch: int = 0
-    """The last epoch that was better by enough to be worth waiting for another."""
-    finished: bool = False
-    divergence: str | None = None
+SCHEDULE_EPOCHS = 8
+"""A loss sharpens over this many epochs."""
+CLIMBING_LR = 0.3
+"""The share of the learning rate that is left after a warm start."""
 
 
 class ReserveModule(LightningModule):
-    """Scores a moving average of the weights, which is steadier than the weights and usually better."""
+    """Trains any module to set reserves, under any Lightning `Trainer`, from an `AuctionDataModule`.
 
-    def __init__(self, model: ReserveModel, stage: Stage, context: RunContext, batches: Batches) -> None:
+    Revenue is flat far from the bids, so it first regresses on the top bid and then climbs the loss. It logs
+    "train/loss" and "validation/revenue". The second is in the log's units, at the best multiple of the reserves
+    (Mohri and Muñoz Medina 2014, section 4.1).
+
+    Args:
+        model: Maps numbers of shape (rows, D) and label codes of shape (rows, L) to scores of shape (rows,), where
+            0 is a typical price. Our `Linear`, `MLP` and `Kernel` also fit. It is trained in place.
+        loss: A module or function from (reserve, top, second) to a loss, all of shape (rows,), with prices in
+            units of a typical one. Its parameters are trained too. By default `SmoothedLoss()`.
+        lr: The learning rate; by default the model's, or 0.005.
+        weight_decay: For all but biases and normalisation; by default the model's, or 0.05.
+        optimizer: A class or function of (parameters, lr=...), or a dict with a `_target_`; by default AdamW.
+        scheduler: The same, of (optimizer), stepped after each epoch. By default the rate falls after the warm start.
+        warm_start_epochs: The epochs of regression; at most a third of the Trainer's `max_epochs`, rounded up.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        loss: Any = None,
+        *,
+        lr: float | None = None,
+        weight_decay: float | None = None,
+        optimizer: Any = None,
+        scheduler: Any = None,
+        warm_start_epochs: int = 3,
+    ) -> None:
         super().__init__()
-        self.model, self.stage, self.context = model.train().requires_grad_(True), stage, context
-        self.average = copy.deepcopy(model).eval().requires_grad_(False)
-        self.best = _weights(model)
-        self.progress = Progress()
-        # Lightning's hooks cost as much as a small step, so it steps the optimiser only where it has work to
-        # do there: reducing gradients across processes, or applying the user's own Trainer settings.
-        self.automatic_optimization = _distributed.size() > 1 or bool(context.trainer.model_extra)
-        self._batches = batches
-        batches.epoch = lambda: self.progress.epochs
-        self.advance: Callable[[float], None] = lambda steps: None
-        self._pairs = list(self.average.parameters()), list(model.parameters())
-        self._blend = get_ema_multi_avg_fn(max(0.0, 1 - 2 * _STEPS_PER_AVERAGE / len(batches)))
-        # A larger log needs less shrinking. Under Adam, this factor keeps the penalty at about one over its size.
-        self._decay = model.settings.weight_decay * min(1.0, math.sqrt(_FULL_DECAY_AUCTIONS / len(batches.rows)))
-        self._objective = torch.compile(stage.objective) if context.trainer.compile else stage.objective
-        self._losses: list[Tensor] = []
-        self._history: list[Epoch] = []
-        self._moments: dict[str, Tensor] = {}
-        self._saved_at = time.monotonic()
+        if not isinstance(model, nn.Module):
+            raise InputError(f"model must be a torch.nn.Module, such as Net(data.layout), but is {described(model)}.")
+        self.model: Any = model if isinstance(model, ReserveModel) else Custom.around(model)
+        self.loss: Loss = SmoothedLoss() if loss is None else build_loss(loss)
+        decays = getattr(self.model.settings, "weight_decay", 0.0) if weight_decay is None else weight_decay
+        self.weight_decay = min(decays) if isinstance(decays, tuple) else decays
+        self.lr = getattr(self.model.settings, "lr", 0.0) if lr is None else lr
+        self.optimizer, self.scheduler, self.warm_start_epochs = optimizer, scheduler, warm_start_epochs
+        self._data: AuctionDataModule | None = None
+        self._description: dict[str, Any] | None = None
 
-    def start(self) -> None:
-        """Take up a checkpoint if there is one; otherwise the untrained model is the best so far."""
-        saved = _distributed.agree(load_checkpoint(self._path) if self._path and _distributed.is_leader() else None)
-        if saved is None:
-            if self.stage.score is not None:
-                self.progress.best_score = self.stage.score(self.average)
-            return
-        groups, facts = saved
-        self.model.load_state_dict(groups["model"])
-        self.average.load_state_dict(groups["average"])
-        self.best, self._moments = groups["best"], groups.get("optimizer", {})
-        self.progress = Progress(**facts["progress"])
-        note(f"Resumed {self.stage.name} from its checkpoint, after epoch {self.progress.epochs}.")
-        for epoch in facts["history"]:
-            self._record(Epoch(*epoch))
+    def forward(self, numeric: Tensor, codes: Tensor) -> Tensor:
+        """Reserves of shape (rows,), in the log's units."""
+        reserve: Tensor = self.model(numeric, codes)
+        return reserve
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        settings, named = self.model.settings, list(self.model.named_parameters())
-        groups = [
-            {"params": [p for name, p in named if not name.endswith("bias")], "weight_decay": self._decay},
-            {"params": [p for name, p in named if name.endswith("bias")], "weight_decay": 0.0},
+    def policy(self) -> Policy:
+        """The model as it is now, with its encoder: it predicts, saves and exports as one from `fit` does."""
+        if self._description is None:
+            raise InputError("The module has no policy yet. Train it with trainer.fit(module, data) first.")
+        metrics = {}
+        if self._data is not None:
+            is_training = self.model.training
+            metrics["validation_revenue"] = self._rescale(self._data.validation.to(self.device))
+            self.model.train(is_training)
+        target = self.model.module if isinstance(self.model, Custom) else None
+        return restore(self._description | {"metrics": metrics}, self.model.state_dict(), target)
+
+    def setup(self, stage: str) -> None:
+        data = self._data = getattr(self.trainer, "datamodule", None)
+        if not isinstance(data, AuctionDataModule):
+            raise InputError("A ReserveModule takes its prices from an AuctionDataModule: trainer.fit(module, data).")
+        if isinstance(self.model, CurveModel) or not isinstance(self.model, DirectModel):
+            raise InputError(f"A {self.model.name} model takes no loss. Train it with fit(model={self.model.name!r}).")
+        if isinstance(self.model, Custom):
+            self.model.layout = data.layout
+        if self._description is None:
+            self.model.start_at(data.train.sample.to(self.model.scale.device))
+        self._description = data.policy_of(self.model).describe()
+        self._regression = regression_objective(data.train.sample)
+        self._revenue = revenue_objective(data.mechanism, data.train.sample, self.loss)
+
+    def configure_optimizers(self) -> Any:
+        optimizer = self.build_optimizer()
+        if self.scheduler is None:
+            schedule = LambdaLR(optimizer, lambda epoch: _lr_share(epoch - self._warm_epochs))
+        else:
+            schedule = instantiate(self.scheduler, "scheduler", optimizer)
+        watched = {"monitor": "validation/revenue"} if isinstance(schedule, ReduceLROnPlateau) else {}
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, **watched}}
+
+    def build_optimizer(self) -> torch.optim.Optimizer:
+        decayed: list[Tensor] = []
+        free: list[Tensor] = []
+        for name, weight in self.model.named_parameters():
+            is_offset = name.endswith("bias") or (isinstance(self.model, Custom) and weight.ndim < 2)
+            (free if is_offset else decayed).append(weight)
+        groups: list[dict[str, Any]] = [
+            {"params": decayed},
+            {"params": [*free, *self.loss.parameters()], "weight_decay": 0.0},
         ]
-        self._optimizer = torch.optim.AdamW(groups, settings.lr * self.stage.lr_share, fused=True)
-        if self._moments:
-            state: dict[int, dict[str, Tensor]] = {}
-            for key, value in self._moments.items():
-                number, _, name = key.partition(".")
-                state.setdefault(int(number), {})[name] = value
-            self._optimizer.load_state_dict(self._optimizer.state_dict() | {"state": state})
-        return self._optimizer
-
-    def train_dataloader(self) -> "_Groups":
-        return _Groups(self._batches, 1 if self.automatic_optimization else _STEPS_PER_CALL)
-
-    def transfer_batch_to_device(self, batches: list[Batch], device: torch.device, dataloader_idx: int) -> list[Batch]:
-        return batches
+        if self.optimizer is not None:
+            optimizer: torch.optim.Optimizer = instantiate(self.optimizer, "optimizer", groups, lr=self.lr)
+            return optimizer
+        # The fused step scales gradients itself, so Lightning will not clip them under mixed precision.
+        is_clipped = bool(self.trainer.gradient_clip_val)
+        return torch.optim.AdamW(groups, self.lr, weight_decay=self.weight_decay, fused=not is_clipped)
 
     def on_train_epoch_start(self) -> None:
-        torch.manual_seed(self.context.seed_for(f"{self.stage.name} {self.progress.epochs} {_distributed.rank()}"))
-        self.stage.on_epoch_start(self.progress.epochs)
+        climbed = self.current_epoch - self._warm_epochs
+        self.loss.progress = max(0, climbed) / SCHEDULE_EPOCHS
+        if climbed == 0 and self._warm_epochs and self._data is not None:
+            modes = {module: module.training for module in self.model.modules()}
+            self._rescale(self._data.train.sample.thin(20_000).to(self.device))
+            # Kept off zero, where no gradient would be left.
+            self.model.scale *= self.model.multiple.clamp_min(0.3)
+            self.model.multiple.fill_(1)
+            for module, is_training in modes.items():
+                module.training = is_training
 
-    def training_step(self, batches: list[Batch], index: int) -> Tensor | None:
-        for batch in batches:
-            if len(self._losses) % _STEPS_PER_AVERAGE == 0:
-                self._blend(*self._pairs, 0)
-            loss = self._objective(self.model, batch)
-            self._losses.append(loss.detach())
-            self.advance(1)
-            if self.automatic_optimization:
-                return loss
-            self._optimizer.zero_grad()
-            loss.backward()
-            self._optimizer.step()
-        return None
-
-    def on_train_epoch_end(self) -> None:
-        progress, stage = self.progress, self.stage
-        loss = sum(_distributed.gather([float(torch.stack(self._losses).mean())])) / _distributed.size()
-        self._losses.clear()
-        self._blend(*self._pairs, 0)
-        progress.epochs += 1
-        largest = float(torch.cat([weight.detach().flatten() for weight in self._pairs[1]]).abs().max())
-        if not (math.isfinite(loss) and largest < _DIVERGED):
-            progress.divergence = f"its loss is {loss:.3g} and its largest weight {largest:.3g}"
+    def training_step(self, batch: Batch, index: int) -> Tensor | None:
+        if self.current_epoch < self._warm_epochs:
+            # DDP wants a gradient for every parameter at every step.
+            loss = self._regression(self.model, batch) + sum(0 * weight.sum() for weight in self.loss.parameters())
         else:
-            score = None if stage.score is None else _distributed.agree(stage.score(self.average))
-            if score is None or score - progress.best_score > _WORTHWHILE * abs(score):
-                progress.gain_epoch = progress.epochs
-            if score is None or score > progress.best_score:
-                progress.best_epoch, self.best = progress.epochs, _weights(self.average)
-                progress.best_score = progress.best_score if score is None else score
-            self._record(Epoch(stage.name, progress.epochs, loss, score, stage.metric))
-        is_stale = progress.epochs >= max(stage.min_epochs, progress.gain_epoch + self.context.trainer.patience)
-        progress.finished = is_stale or progress.epochs >= stage.epochs or progress.divergence is not None
-        self.trainer.should_stop = progress.finished
-        if progress.finished or time.monotonic() - self._saved_at >= self.context.trainer.checkpoint_seconds:
-            self._save()
+            loss = self._revenue(self.model, batch)
+        self.log("train/loss", loss, on_step=False, on_epoch=True, batch_size=len(batch), sync_dist=True)
+        return loss
 
-    def finish(self) -> None:
-        """Leave the best weights in the model."""
-        if self.progress.divergence:
-            warn(
-                f"Training of {self.stage.name} diverged in epoch {self.progress.epochs}: {self.progress.divergence}. "
-                f"The best model so far, from epoch {self.progress.best_epoch}, is kept. Try a lower model.lr."
-            )
-        self.model.load_state_dict(self.best)
-        self.model.cpu().eval()
+    def validation_step(self, batch: Batch, index: int) -> None:
+        revenue = self._rescale(batch)
+        self.log("validation/revenue", revenue, prog_bar=True, batch_size=len(batch), sync_dist=True)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["reserve_torch"] = json.dumps({"version": 1, "policy": self._description})
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._description = json.loads(checkpoint["reserve_torch"])["policy"]
+        if self._description is not None:
+            self.model.settings = self.model.settings.replace(link=self._description["model"]["link"])
 
     @property
-    def _path(self) -> Path | None:
-        folder = self.context.checkpoints
-        return folder and folder / f"{self.stage.name}.safetensors"
+    def _warm_epochs(self) -> int:
+        most = self.trainer.max_epochs or -1
+        return 0 if self.loss.is_baseline else min(self.warm_start_epochs, -(-most // 3) if most > 0 else 10**9)
 
-    def _record(self, epoch: Epoch) -> None:
-        self._history.append(epoch)
-        self.context.record(epoch)
-
-    def _save(self) -> None:
-        if self._path and _distributed.is_leader():
-            state = self._optimizer.state_dict()["state"]
-            moments = {f"{number}.{name}": value for number in state for name, value in state[number].items()}
-            groups = {
-                "model": self.model.state_dict(),
-                "average": self.average.state_dict(),
-                "best": self.best,
-            }
-            save_checkpoint(
-                self._path,
-                groups | {"optimizer": moments},
-                {"progress": asdict(self.progress), "history": self._history},
-            )
-        self._saved_at = time.monotonic()
+    def _rescale(self, batch: Batch) -> float:
+        """Give the reserves their best multiple on `batch`, and return what they then earn."""
+        assert self._data is not None
+        self.model.eval().multiple.fill_(1)
+        with torch.autocast(self.device.type, enabled=False):
+            multiple, revenue = line_search(self._data.mechanism, self._data.bounds, self.model, batch)
+        self.model.multiple.fill_(multiple)
+        return revenue
 
 
-@dataclass
-class _Groups:
-    batches: Batches
-    size: int
-
-    def __len__(self) -> int:
-        return math.ceil(len(self.batches) / self.size)
-
-    def __iter__(self) -> Iterator[list[Batch]]:
-        batches = iter(self.batches)
-        return iter(lambda: list(itertools.islice(batches, self.size)), [])
-
-
-def _weights(model: ReserveModel) -> dict[str, Tensor]:
-    return {name: tensor.clone() for name, tensor in model.state_dict().items()}
+def _lr_share(climbed: int) -> float:
+    return 1.0 if climbed < 0 else CLIMBING_LR * max(0.85**climbed, 0.03)

@@ -1,4 +1,4 @@
-"""What the optimiser minimises: each function makes the mean loss of a model on a batch, for one problem."""
+"""What training minimises, and what it selects on. An objective is scaled by a sample of the training auctions."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,15 +6,16 @@ from typing import Any
 from torch import Tensor
 
 from reserve_torch.data.batch import Batch
-from reserve_torch.fitting.problem import FitProblem
 from reserve_torch.losses import Loss
+from reserve_torch.mechanisms import Mechanism
 from reserve_torch.models import DirectModel, ReserveModel
 from reserve_torch.models.base import positive_quantiles
+from reserve_torch.policy import Bounds
 
 
-def weighted_loss(problem: FitProblem, view: Callable[[Batch], Batch]) -> Callable[[Any, Batch], Tensor]:
+def weighted_loss(sample: Batch, view: Callable[[Batch], Batch]) -> Callable[[Any, Batch], Tensor]:
     """The weighted mean of a model's own `loss`, on a view of each batch."""
-    unit = float(view(problem.train.sample).weight.mean())
+    unit = float(view(sample).weight.mean())
 
     def objective(model: Any, batch: Batch) -> Tensor:
         batch = view(batch)
@@ -24,31 +25,31 @@ def weighted_loss(problem: FitProblem, view: Callable[[Batch], Batch]) -> Callab
     return objective
 
 
-def held_out_fit(problem: FitProblem, objective: Callable[[Any, Batch], Tensor]) -> Callable[[Any], float]:
+def held_out_fit(validation: Batch, objective: Callable[[Any, Batch], Tensor]) -> Callable[[Any], float]:
     """A score that is minus the objective on the validation auctions."""
 
     def score(model: ReserveModel) -> float:
-        batch = problem.validation_for(model)
+        batch = validation.to(model.multiple.device)
         return -float(sum(objective(model, part) * len(part) for part in batch.split(4096))) / len(batch)
 
     return score
 
 
-def revenue_objective(problem: FitProblem, loss: Loss) -> Callable[[DirectModel, Batch], Tensor]:
+def revenue_objective(mechanism: Mechanism, sample: Batch, loss: Loss) -> Callable[[DirectModel, Batch], Tensor]:
     """The weighted loss, in which no auction counts for more than a few of the dearest ordinary ones."""
-    dearest = 5 * positive_quantiles(problem.train.sample.top, [0.97])[0]
-    unit = float(problem.train.sample.weight.mean())
+    dearest = 5 * positive_quantiles(sample.top, [0.97])[0]
+    unit = float(sample.weight.mean())
 
     def objective(model: DirectModel, batch: Batch) -> Tensor:
-        losses = problem.mechanism.loss(loss, model.relative(batch.numeric, batch.codes), batch, model.scale)
+        losses = mechanism.loss(loss, model.relative(batch.numeric, batch.codes), batch, model.scale)
         return (losses * (batch.weight * (dearest / unit) / batch.top.clamp_min(dearest)).float()).mean()
 
     return objective
 
 
-def regression_objective(problem: FitProblem) -> Callable[[DirectModel, Batch], Tensor]:
+def regression_objective(sample: Batch) -> Callable[[DirectModel, Batch], Tensor]:
     """Absolute error against the top bid, or against each bid where reserves are personal."""
-    unit = float(problem.train.sample.weight.mean())
+    unit = float(sample.weight.mean())
 
     def objective(model: DirectModel, batch: Batch) -> Tensor:
         bids, weight = batch.top, batch.weight
@@ -62,3 +63,13 @@ def regression_objective(problem: FitProblem) -> Callable[[DirectModel, Batch], 
         return ((model.score(batch.numeric, batch.codes) - target.float()).abs() * weight.float()).mean()
 
     return objective
+
+
+def line_search(mechanism: Mechanism, bounds: Bounds, model: ReserveModel, batch: Batch) -> tuple[float, float]:
+    """The best multiple of the model's reserves on `batch`, and its revenue."""
+    reserve = model.predict(batch).nan_to_num(0.0, 0.0, 0.0)
+    # A hair under the optimum, which leaves room for the move from float32 to float64.
+    multiples = (1.0, mechanism.best_multiple(reserve, batch) * (1 - 1e-5))
+    served = {one: bounds.apply(reserve * one) for one in multiples}
+    earned = {one: batch.weighted_mean(mechanism.settle(served[one], batch).revenue) for one in multiples}
+    return max(earned.items(), key=lambda item: item[1])

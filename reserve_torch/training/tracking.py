@@ -27,7 +27,7 @@ class LoggerSettings(Options):
 
 class Tracker:
     def __init__(self, logger: Logger | None) -> None:
-        self._logger, self._step = logger, 0
+        self.logger, self._step = logger, 0
 
     def epoch(self, epoch: Epoch) -> None:
         values = {"epoch": epoch.number, "loss": epoch.loss, f"validation_{epoch.metric}": epoch.score}
@@ -40,18 +40,18 @@ class Tracker:
         for name, ends in values.items():
             if isinstance(ends, list) and len(ends) == 2 and all(isinstance(end, float) for end in ends):
                 numbers |= {f"{name}_low": ends[0], f"{name}_high": ends[1]}
-        if self._logger is not None:
-            self._logger.log_metrics(numbers, self._step)
+        if self.logger is not None:
+            self.logger.log_metrics(numbers, self._step)
             self._step += 1
 
     def result(self, findings: Findings, folder: Path) -> None:
         self.values(findings.metrics)
-        if not isinstance(self._logger, WandbLogger):
+        if not isinstance(self.logger, WandbLogger):
             return
         import wandb
         from PIL import Image
 
-        run = self._logger.experiment
+        run = self.logger.experiment
         for section in findings.sections:
             pictures = [item for item in section.items if isinstance(item, Picture)]
             if pictures:

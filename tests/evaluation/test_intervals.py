@@ -46,7 +46,6 @@ def test_the_five_bidder_curve():
         values[:, 0],
         values[:, 1],
         ones,
-        None,
         values.flatten(),
         5 * ones.long(),
     )

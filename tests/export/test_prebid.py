@@ -156,4 +156,4 @@ def test_rounded_first_price_floors_are_scored_as_their_own_arms_and_other_floor
     assert table == model
     assert "assumed second-price" not in result.err
     cli("simulate", "auction=first_price", "market.auctions=2000", "market.scale=1.037", "out=other.csv")
-    assert "No gain can be claimed" in cli("evaluate", "run=run", "data.path=other.csv", "out=check").out
+    assert "Verdict: unproven" in cli("evaluate", "run=run", "data.path=other.csv", "out=check").out

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import polars as pl
 
 from reserve_torch.evaluation.report.wording import amount
 from reserve_torch.findings import Picture
@@ -26,7 +27,7 @@ class Chart:
         from matplotlib.figure import Figure
         from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, PercentFormatter
 
-        self.figure = Figure(figsize=(5.2, 3.3), dpi=150, layout="constrained")
+        self.figure = Figure(figsize=(5.2, 3.3), dpi=200, layout="constrained")
         self.axes: Axes = self.figure.subplots()
         self.axes.set(xlabel=x, ylabel=y, xscale="log" if log_x else "linear", axisbelow=True)
         self.axes.set_prop_cycle(color=COLORS)
@@ -113,3 +114,23 @@ def _tick(value: float, _position: int) -> str:
             return f"{value / (1e3 if suffix == 'k' else size):.4g}{suffix}"
     text = amount(value)
     return text.rstrip("0").rstrip(".") if "." in text else text
+
+
+def curves(table: pl.DataFrame, names: Sequence[str]) -> list[Picture]:
+    """Fill and revenue against the reserve, for the first rows of a table from `Policy.curves`."""
+    pictures = []
+    for column, title in (("fill", "Chance of a sale"), ("revenue", "Expected revenue")):
+        chart = Chart("Reserve", title, percent="y" * (column == "fill"))
+        for name, row in zip(names, table.partition_by("row"), strict=False):
+            row = row.sort("reserve")
+            chart.lines(row["reserve"], {name: row[column]}, marker="." if len(row) < 15 else None)
+        pictures.append(chart.picture(f"{title} against the reserve."))
+    return pictures
+
+
+def side_by_side(pictures: Sequence[Picture]) -> bytes:
+    from matplotlib import image
+
+    buffer = io.BytesIO()
+    image.imsave(buffer, np.hstack([image.imread(io.BytesIO(picture.png)) for picture in pictures]), format="png")
+    return buffer.getvalue()

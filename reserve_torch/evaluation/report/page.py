@@ -8,11 +8,11 @@ import jinja2
 from reserve_torch.findings import Findings, Table
 
 
-def render(findings: Findings) -> bytes:
+def render(findings: Findings, config: str = "") -> bytes:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
     environment.tests["table"] = lambda item: isinstance(item, Table)
     template = environment.from_string(files(__package__).joinpath("page.html.j2").read_text("utf-8"))
-    return template.render(findings=findings).encode()
+    return template.render(findings=findings, config=config).encode()

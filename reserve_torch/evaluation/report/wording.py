@@ -4,6 +4,12 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+import polars as pl
+
+from reserve_torch.data.io.times import is_calendar
+from reserve_torch.data.log import Log
+from reserve_torch.data.schema import TIME
 from reserve_torch.evaluation.verdict import SUFFIXES
 from reserve_torch.findings import Table, Verdict
 
@@ -115,3 +121,16 @@ def _detail(metrics: Mapping[str, Any], baseline: str) -> str:
         if estimate := metrics.get("revenue_estimate"):
             sentences.append(f"The demand model puts the revenue at {amount(estimate)}.")
     return " ".join(sentences)
+
+
+def about(log: Log) -> dict[str, str]:
+    """Which log a report is of."""
+    facts = {"Data": log.spec.path or "drawn from a simulated market", "Auctions": f"{len(log):,} in the log"}
+    if log.spec.time:
+        ends = pl.concat([log.slice(first, first + 1).collect()[TIME] for first in (0, len(log) - 1)])
+        facts["Dates"] = " to ".join(moment(time, is_calendar(ends)) for time in ends)
+    return facts
+
+
+def moment(time: float, is_date: bool) -> str:
+    return str(np.datetime64(int(time), "us").astype("datetime64[m]")).replace("T", " ") if is_date else f"{time:g}"

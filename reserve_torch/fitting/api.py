@@ -1,0 +1,127 @@
+"""`reserve_torch.fit`."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+from reserve_torch.data.io.sources import Frame
+from reserve_torch.data.spec import DataSpec
+from reserve_torch.fitting.choice import check_settings
+from reserve_torch.fitting.idle import warn_of_idle_keys
+from reserve_torch.fitting.run import train
+from reserve_torch.keys import given, given_keys, takes_keys
+from reserve_torch.messages import collect_notes
+from reserve_torch.policy import Policy
+from reserve_torch.training.context import RunContext
+from reserve_torch.training.data import read_for, settings_for
+from reserve_torch.training.loop import join_processes
+from reserve_torch.training.settings import Choice
+
+
+@takes_keys
+def fit(
+    frame: Frame | str | Path,
+    *,
+    model: Any = "auto",
+    loss: Any = "smoothed",
+    solver: Choice = "gradient",
+    auction: Choice = "second_price",
+    trainer: Mapping[str, Any] | None = None,
+    min_reserve: float = 0.0,
+    max_reserve: float | None = None,
+    min_fill_rate: float | None = None,
+    seed: int = 0,
+    top_bid: str | None = None,
+    second_bid: str | None = None,
+    auction_id: str | Sequence[str] | None = None,
+    bid: str | None = None,
+    bidder: str | None = None,
+    quality: str | None = None,
+    features: Sequence[str] | None = None,
+    categorical: Sequence[str] = (),
+    time: str | None = None,
+    weight: str | None = None,
+    floor: str | None = None,
+    paid: str | None = None,
+    propensity: str | None = None,
+    known: Sequence[str] = (),
+    rule: str | None = None,
+    group: str | None = None,
+    test: float = 0.0,
+    validation: float = 0.2,
+    on_bad_rows: Literal["error", "skip"] = "error",
+    keep: Mapping[str, Sequence[str]] | None = None,
+    stream: bool | None = None,
+    events: str | None = None,
+    floors_file: str | Sequence[str] | None = None,
+    names: Sequence[str] | None = None,
+    member: str | None = None,
+    records: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
+    date_format: str | None = None,
+    currency: str | None = None,
+    rates: Mapping[str, float] | None = None,
+) -> Policy:
+    """Learn a policy from a log. The arguments are the keys of `reserve-torch train`, the `data.*` ones unprefixed.
+
+    Args:
+        frame: A pandas or Polars frame, a dict of columns, or a path.
+        model: A name, or a dict such as `{"name": "mlp", "lr": 0.01}`. Or your own `nn.Module`: a class of (layout)
+            or an instance, which is copied. It maps shapes (rows, D) and (rows, L) to a score of shape (rows,).
+        loss: A name or a dict; or any module or function of (reserve, top, second), all of shape (rows,).
+        solver: "gradient", "dc" or "online", or a dict.
+        auction: "second_price", "first_price", "lazy", "eager" or "gsp", or a dict.
+        trainer: The `trainer.*` keys, and any other argument of Lightning's `Trainer`.
+        min_reserve: No reserve goes below this.
+        max_reserve: Nor above this.
+        min_fill_rate: Give up revenue to sell at least this share.
+        seed: The same seed gives the same result.
+        top_bid: One row an auction: the highest bid.
+        second_bid: The second highest; without it, 0, which is a posted price.
+        auction_id: One row a bid: the column, or [columns], that names the auction.
+        bid: One row a bid: the bid.
+        bidder: One row a bid: who bid; a bidder's highest bid counts once.
+        quality: Auction=gsp: each bid's quality score.
+        features: [columns] known before the auction; by default, all the others.
+        categorical: Those of them that are labels even if they look like numbers.
+        time: Orders the split, and gives the hour and weekday as features.
+        weight: How many auctions a row stands for.
+        floor: The reserve in force when the row was logged; bids under it are unknown.
+        paid: What the seller really got; it is the logged revenue.
+        propensity: Auction=first_price: the chance with which the logged floor was drawn.
+        known: Features that are known before the auction, though they look like outcomes.
+        rule: First_price or second_price: the auction that the log's source is known to run.
+        group: Solver=online: one model for each value, such as the publisher.
+        test: The share held out; with 0, the figures are validation figures.
+        validation: The share of the rest on which models are chosen.
+        on_bad_rows: Error, or skip to go on and count them.
+        keep: Use only rows with these values: {status:[won,lost]}.
+        stream: True or false to force or forbid working from disk; by default it goes by size.
+        events: Prebid, if the JSON holds Prebid.js analytics events.
+        floors_file: The Prebid floors files that were being served, to look floors up by modelVersion.
+        names: [column names], for files without a header.
+        member: The table to read, where an archive holds several.
+        records: The key of the list of records, where a JSON file holds several.
+        sheet: The xlsx sheet, where several have the columns.
+        encoding: Such as cp1251; UTF-8 and UTF-16 are detected.
+        delimiter: Comma, semicolon, tab, pipe, caret or any character; detected by default.
+        decimal: Point or comma, where 1,234 is ambiguous.
+        day_first: True or false, where 03/04/2026 is ambiguous.
+        date_format: A strftime pattern for an unusual time, or excel or excel1904 for a spreadsheet's day numbers.
+        currency: The column of currency codes, if it is not named currency.
+        rates: The worth of each currency, where they are mixed: {USD:1,EUR:1.08}.
+
+    >>> log = {"slot": ["home", "video"] * 100, "bid": [1.0, 4.0] * 100}
+    >>> fit(log, top_bid="bid", features=["slot"], model="segments").predict({"slot": ["video", "home"]})
+    array([4., 1.])
+    """
+    settings, table = settings_for(frame, locals())
+    check_settings(settings)
+    join_processes(settings.trainer, may_launch=False)
+    with collect_notes(), given("data." * (key in DataSpec.model_fields) + key for key in given_keys()):
+        warn_of_idle_keys(settings)
+        return train(read_for(settings, table), settings, RunContext(settings.trainer, settings.seed)).policy
