@@ -1,17 +1,25 @@
-# Begin with start=. After that, give each day's log as data.path: one row an auction, with segment, floor and bid.
+# Begin with start= and fields=. After that, give each day's Prebid events, log or Ad Manager report as data.path.
+# The folder remembers every setting. The exit status is 3 while the experiment is paused.
 defaults:
   - data: default
   - base
   - _self_
-
-out: floor-experiment  # a folder for state.json and floors.csv, the arms to serve next
-start: null  # the first floor of each new segment: {home:0.2,video:1.5}
-segment: segment  # the log's segment column; data.floor and data.top_bid name the other two
-min_reserve: 0.0  # no floor or arm goes below this; the state remembers this and the next three
+out: floor-experiment  # a folder for the state, the files to serve, the policy and report.html
+start: null  # the first floor, as 0.3; or {home:0.2,video:1.5} for segments that each learn alone
+fields: null  # what makes a segment, in the log and in the served file: [adUnitCode,domain]
+format: prebid  # with fields: prebid for floors.json, or ad_manager for a ladder and a page script
+control: null  # the share of the traffic in the control arm; by default 0.05, or 0 where segments learn alone
+base: null  # your present Prebid floors file: for the control arm, or for what lies outside a dict of starts
+aa: false  # give every arm the control's floors, to check that the split and the log show no lift
+resume: false  # serve the experiment's floors again after a pause
+demo: null  # take this many days of a simulated publisher, in place of data.path
+segment: segment  # without fields, the log's segment column; data.floor and data.top_bid name the other two
+min_reserve: 0.0  # no floor or arm goes below this
 max_reserve: null  # nor above this
-max_step: 0.5  # a floor changes by a ratio of at most 1 + max_step a round
-min_auctions: 30  # a segment holds until two floors have this many auctions each
-fields: null  # also write floors.json for Prebid, with segments as values of these: [adUnitCode]
+max_step: 0.5  # where segments learn alone, a floor changes by a ratio of at most 1 + max_step a round
+min_auctions: 30  # and a segment holds until two floors have this many auctions each
+max_rules: 100  # the most rules in an arm's table; 100 is Prebid Server's limit
 currency: USD  # Prebid: the currency of the floors
-price_scale: 1.0  # Prebid: multiplies the log's prices into CPM
-skip_rate: 0  # Prebid: the percentage of auctions left without floors
+price_scale: 1.0  # multiplies the log's prices into CPM
+skip_rate: 0  # control, as a percentage
+report: null  # other names for a report's columns day, rung, arm, requests, impressions and revenue: {day:Date}

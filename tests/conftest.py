@@ -1,5 +1,8 @@
 import json
+import shutil
+import subprocess
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -7,6 +10,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from reserve_torch.cli import main
+
+HARNESS = Path(__file__).parent / "export" / "prebid_js"
 
 settings.register_profile(
     "seeded",
@@ -83,3 +88,24 @@ def columns():
 def data_keys(log, tmp_path):
     log.write_csv(tmp_path / "log.csv")
     return ["data.path=log.csv", "data.top_bid=b1", "data.second_bid=b2", "data.features=[slot,size,score]"]
+
+
+@pytest.fixture
+def prebid_js():
+    if not shutil.which("node") or not (HARNESS / "node_modules/prebid.js").exists():
+        pytest.skip("needs Node.js and prebid.js; `make test` installs the latter where there is npm")
+
+    def run(floors, auctions, **page):
+        given = json.dumps({"floors": floors, "auctions": auctions, **page})
+        return json.loads(
+            subprocess.run(
+                ["node", HARNESS / "run.js"],
+                input=given,
+                capture_output=True,
+                text=True,
+                check=True,
+                timeout=120,
+            ).stdout
+        )
+
+    return run

@@ -44,7 +44,7 @@ COMMANDS = {
         _TRAINING,
     ),
     "export": Command(
-        "Write a file for serving: ONNX, Prebid floors or a rule table",
+        "Write a file for serving: ONNX, Prebid floors, Ad Manager rules or a table",
         "run=run format=prebid 'fields={adUnitCode:slot,size:size}' data.path=log.csv out=floors.json",
         ("data",),
         "export",
@@ -56,8 +56,8 @@ COMMANDS = {
         "log.csv",
     ),
     "experiment": Command(
-        "Take one step of a live first-price floor experiment",
-        "'start={home:0.2,video:1.5}' out=floors",
+        "Learn from a day of live first-price traffic, and write the next floors",
+        "data=prebid data.path=events.jsonl out=live",
         ("data",),
     ),
     "plan": Command(

@@ -15,24 +15,28 @@ from reserve_torch.data.log import MIN_AUCTIONS, Log
 from reserve_torch.data.reader import read_log
 from reserve_torch.data.spec import TRAINING_KEYS
 from reserve_torch.errors import InputError
-from reserve_torch.evaluation.assessment import assess
 from reserve_torch.evaluation.report import wording
+from reserve_torch.export import ad_manager
 from reserve_torch.export.distil import MAX_FIELDS, Distiller
 from reserve_torch.export.prebid import PrebidFormat, check_fields
 from reserve_torch.export.rules import RuleTable
 from reserve_torch.findings import Table
 from reserve_torch.keys import idle, was_given
 from reserve_torch.messages import note, warn
+from reserve_torch.models.pooled import PooledCurves
 from reserve_torch.models.response import FloorResponse
 from reserve_torch.options import Names, Options
 from reserve_torch.policy import Policy
-from reserve_torch.storage import check_table_name, write_bytes, write_table
+from reserve_torch.storage import check_table_name, refuse_existing, write_bytes, write_table
 
-_FILES = {"onnx": "policy.onnx", "prebid": "floors.json", "table": "rules.csv"}
+_FILES = {"onnx": "policy.onnx", "prebid": "floors.json", "table": "rules.csv", "ad_manager": "ad_manager"}
+
+
+_LOOK_UP_RULES = 500
 
 
 class ExportSettings(Options):
-    format: Literal["onnx", "prebid", "table"]
+    format: Literal["onnx", "prebid", "table", "ad_manager"]
     fields: dict[str, str] | Names | None = None
     max_rules: PositiveInt = 100
 
@@ -42,11 +46,14 @@ def run(job: Job) -> None:
     if job.is_sweep or job.config["out"] is None:
         folder = job.out.parent if job.is_sweep else Path(str(job.config["run"]))
         job.config["out"] = str(folder / _FILES[settings.format])
-    out = job.new_file()
+    out = job.out
+    for path in [out / name for name in ad_manager.FILES] if settings.format == "ad_manager" else [out]:
+        refuse_existing(path, job.overwrite)
     if (verdict := policy.metrics.get("verdict", "gain")) != "gain":
         warn(f"This run's verdict is {verdict}: it has shown no gain. Serve it only beside a control arm.")
     if settings.format != "prebid":
-        idle(*PrebidFormat.model_fields, why="it is for format=prebid")
+        spared = ["price_scale", "skip_rate"] * (settings.format == "ad_manager")
+        idle(*PrebidFormat.model_fields, why=f"format={settings.format} has no use for it", but=spared)
     if settings.format == "onnx":
         idle("data", "fields", "max_rules", why="an ONNX file holds the whole model, and needs no log")
         _export_onnx(policy, out)
@@ -66,7 +73,16 @@ def run(job: Job) -> None:
         prebid = PrebidFormat.parse(job.pick(*PrebidFormat.model_fields))
         prebid = prebid.for_log(log.currency or policy.provenance.currency, is_chosen=was_given("currency"))
         table = _distil(replace(distiller, fold_case=True, servable=prebid.servable), log)
-        write_bytes(out, prebid.file(list(fields), {"reserve-torch": table}))
+        write_bytes(out, prebid.file([prebid.group("reserve-torch", 100, list(fields), table)]))
+    elif settings.format == "ad_manager":
+        prebid, log = PrebidFormat.parse(job.pick(*PrebidFormat.model_fields)), _read(distiller)
+        typical = float(policy.reserves(policy.batch(log.sample(10_000))).mean())
+        rungs = min(settings.max_rules, ad_manager.MAX_RULES) if was_given("max_rules") else ad_manager.MAX_RULES
+        if settings.max_rules > ad_manager.MAX_RULES:
+            warn(f"Ad Manager allows {ad_manager.MAX_RULES} pricing rules, so the ladder has that many rungs.")
+        ladder, control = ad_manager.Ladder.around(typical, prebid.price_scale, rungs), prebid.skip_rate / 100
+        table = _distil(replace(distiller, servable=ladder.servable, max_rules=_LOOK_UP_RULES), log)
+        ladder.write(out, list(fields), {"control": (control, None), "model": (1 - control, table)})
     else:
         check_table_name(out)
         table = _distil(distiller, _read(distiller))
@@ -94,7 +110,7 @@ def _export_onnx(policy: Policy, out: Path) -> None:
 def _fields(settings: ExportSettings, policy: Policy) -> dict[str, str]:
     """Each field's name in the file, and its column in the log."""
     fields = settings.fields
-    if fields is None and settings.format == "table":
+    if fields is None and settings.format != "prebid":
         by = getattr(policy.model.settings, "by", None) or policy.encoder.columns.labels
         fields = tuple(name for name in by if name in policy.features)[:4]
     if not fields:
@@ -114,13 +130,16 @@ def _read(distiller: Distiller, is_enforced_by_bid: bool = False) -> Log:
             raise InputError(f"{name!r} holds bids or payments, so a rule cannot depend on it.")
     more = [name for name in dict.fromkeys(distiller.columns) if name not in schema.features]
     per_bid = tuple(OF_BID[name] for name in dict.fromkeys(distiller.columns) if name in OF_BID and is_enforced_by_bid)
-    if per_bid and (schema.personal or isinstance(policy.model, FloorResponse)):
+    if per_bid and (schema.personal or isinstance(policy.model, FloorResponse | PooledCurves)):
         warn(
             "Prebid.js holds each bid of a unit with several sizes or media types to the rule for its own, which "
             "this kind of run cannot score. If you have such units, use adUnitCode in place of those fields."
         )
         per_bid = ()
     schema, keep_bids = schema.replace(labels=(*schema.labels, *more), per_bid=per_bid), policy.mechanism.needs_bids
+    if isinstance(policy.model, PooledCurves):
+        # Its own curves choose the rules, so the log shows only the traffic.
+        policy.spec = policy.spec.replace(floor=policy.spec.floor if policy.spec.top_bid else None)
     return read_log(policy.spec, schema=schema, personal=schema.personal, keep_bids=keep_bids or bool(per_bid), seed=0)
 
 
@@ -142,14 +161,15 @@ def _distil(distiller: Distiller, log: Log) -> RuleTable:
         "The file is fitted to all of this log, so the first figure leans high. The held-out one is for a table fitted "
         "to the other four fifths; the model itself may have been trained on either."
     )
-    console.say(policy.mechanism.assumption, "dim")
+    is_live = isinstance(policy.model, PooledCurves)
+    console.say("These figures are the model's own estimates." if is_live else policy.mechanism.assumption, "dim")
     return table
 
 
 def _compared(distiller: Distiller, table: RuleTable, log: Log, where: str) -> list[list[str]]:
     scores = {
         "Table as served": distiller.score(table, log),
-        "Full model": assess(distiller.policy, log).metrics,
+        "Full model": distiller.score(None, log),
     }
     return [
         [

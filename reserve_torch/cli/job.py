@@ -115,7 +115,10 @@ class Job:
             raise
         _distributed.gather([])
         if _distributed.is_leader():
-            shutil.rmtree(self.work, ignore_errors=True)
+            self.tidy()
+
+    def tidy(self) -> None:
+        shutil.rmtree(self.work, ignore_errors=True)
 
     def publish(self, findings: Findings, policy: Policy | None = None) -> None:
         """Write everything aside first, so that a full disk fails before any earlier result is touched."""

@@ -36,6 +36,8 @@ class Log:
     """Features that differ between the bids of one auction, and were taken from its first row."""
     guessed_floors: int = 0
     """Prebid auctions whose floor neither a bid nor a floors file gave."""
+    unknown_floors: int = 0
+    """Those of them for which like auctions gave none either."""
 
     def __len__(self) -> int:
         return sum(part.rows for part in self.parts)

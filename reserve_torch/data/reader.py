@@ -82,7 +82,7 @@ def read_log(
     schema = _account_for_varying(table.varying, schema, is_inferred and spec.features is None, spec)
     varying = tuple(name for name in schema.features if name in table.varying)
     guessed = counts["inferred"] + counts["unknown"]
-    log = Log(parts, spec, schema, skipped, table.scratch, _currency(checkers), varying, guessed)
+    log = Log(parts, spec, schema, skipped, table.scratch, _currency(checkers), varying, guessed, counts["unknown"])
     _warn_of_idle_keys(spec, is_frame=frame is not None)
     if log.is_streamed:
         note("The run is working from disk, in shards. The encoder and any segments are fitted to an even sample.")

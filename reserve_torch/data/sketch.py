@@ -28,8 +28,9 @@ class Sketch(Options):
     last_time: float | None
 
     @classmethod
-    def of(cls, seen: Log, held_out: Log) -> "Sketch":
-        columns = () if seen.schema.personal else seen.schema.features[:_FEATURES]
+    def of(cls, seen: Log, held_out: Log | None = None, columns: tuple[str, ...] | None = None) -> "Sketch":
+        columns = columns or (() if seen.schema.personal else seen.schema.features[:_FEATURES])
+        held_out = held_out or seen.slice(0, 0)
         lowest, total = np.zeros(0, np.uint64), 0
         counts: np.ndarray = np.zeros(0)
         for hashes in _hashes(seen, columns):

@@ -72,7 +72,10 @@ def assess(policy: Policy, log: Log, served: Callable[[pl.DataFrame], Tensor] | 
         mechanism = RandomisedFloors.of(policy.model, policy.batch(log.sample(capacity(log))))
         measure = partial(mechanism.measure, policy.constant)
     elif isinstance(mechanism, FirstPrice) and mechanism.response is None:
-        raise InputError("This floor was found in a simulated market. Replaying first-price bids cannot score it.")
+        raise InputError(
+            "These floors were found on live or simulated traffic. Replaying first-price bids cannot score them; an "
+            "experiment's own control arm does."
+        )
     details = replay(policy, log, served, measure)
     metrics: dict[str, Any] = metrics_of(details.sums) | {
         "auction": mechanism.name,

@@ -17,10 +17,11 @@ from reserve_torch.data.schema import BID, ORDER, SECOND, TOP, as_labels
 from reserve_torch.errors import InputError
 from reserve_torch.evaluation.assessment import assess
 from reserve_torch.export.rules import RuleTable, choose_rules
+from reserve_torch.mechanisms import FirstPrice
 from reserve_torch.messages import note
 from reserve_torch.models import CurveModel
 from reserve_torch.models.distribution import price_points, replayed_curves
-from reserve_torch.models.response import FloorResponse
+from reserve_torch.models.pooled import PooledCurves
 from reserve_torch.policy import Policy
 
 MAX_FIELDS = 6
@@ -36,6 +37,11 @@ class Distiller:
     fold_case: bool = False
     servable: Callable[[np.ndarray], np.ndarray] = lambda prices: prices
     """What the format's rounding makes of a price."""
+
+    @property
+    def _needs_response(self) -> bool:
+        """Whether only the model can say what a floor earns, as replaying first-price bids cannot."""
+        return isinstance(self.policy.mechanism, FirstPrice) and self.policy.mechanism.response is None
 
     def values(self, auctions: pl.DataFrame, log: Log) -> pl.DataFrame:
         """The field values for each reserve. A missing value or a literal * is null: only a wildcard matches it.
@@ -68,6 +74,10 @@ class Distiller:
         reserve = self.policy.reserves(batch)
         if (exact := self._exact(cells, cell_of_row, reserve)) is not None:
             return exact
+        if self._needs_response and not isinstance(self.policy.model, CurveModel):
+            raise InputError(
+                "This policy has no revenue curves to choose rules by. Use its own features as the fields."
+            )
         if len(cells) * _PRICE_POINTS * 2 ** len(self.columns) > 8 * _TABLE_CELLS:
             raise InputError(
                 f"The fields {list(self.columns)} have {len(cells):,} combinations, too many to "
@@ -88,7 +98,12 @@ class Distiller:
 
         return self._holding_fill(table, values, batch, float(np.median(prices)))
 
-    def score(self, table: RuleTable, log: Log) -> dict[str, float]:
+    def score(self, table: RuleTable | None, log: Log) -> dict[str, float]:
+        """What the table earns as served, or without one, what the model does."""
+        if isinstance(self.policy.model, PooledCurves):
+            return self._expected(table, log)
+        if table is None:
+            return assess(self.policy, log).metrics
         if log.schema.per_bid:
             blocks = (self._enforced(table, auctions, log) for auctions in log.frames())
             log = replace(log, parts=[Part(auctions.lazy(), len(auctions)) for auctions in blocks])
@@ -96,6 +111,17 @@ class Distiller:
             self.policy, log, lambda auctions: torch.from_numpy(table.look_up(self.values(auctions, log)))
         ).metrics
         return metrics
+
+    def _expected(self, table: RuleTable | None, log: Log) -> dict[str, float]:
+        auctions = log.sample(20_000)
+        batch = self.policy.batch(auctions)
+        floors = (
+            self.policy.reserves(batch)
+            if table is None
+            else torch.from_numpy(table.look_up(self.values(auctions, log)))
+        )
+        revenue, fill = (batch.weighted_mean(x[:, 0]) for x in self.policy.model.curves_at(batch, floors[:, None]))
+        return {"revenue": revenue, "fill_rate": fill, "share_of_oracle": 0.0}
 
     def _enforced(self, table: RuleTable, auctions: pl.DataFrame, log: Log) -> pl.DataFrame:
         """Where the top bid fails its own floor and a lower bid clears another, that one wins."""
@@ -139,7 +165,7 @@ class Distiller:
 
         estimates = []
         # Replay is no guide in first price, and would take bids that a floor hid for zeros.
-        if not isinstance(model, FloorResponse) and (pairs.floor is None or not isinstance(model, CurveModel)):
+        if not self._needs_response and (pairs.floor is None or not isinstance(model, CurveModel)):
             estimates.append(torch.stack(replayed_curves(prices, pairs, cell, cells)))
         if isinstance(model, CurveModel):
             totals = prices.new_zeros(2, cells, len(prices))
@@ -156,7 +182,7 @@ class Distiller:
     ) -> RuleTable:
         """The best table that meets the run's fill target on this log, by giving each sale a worth of its own."""
         target = self.policy.metrics.get("min_fill_rate")
-        if not target or isinstance(self.policy.model, FloorResponse):
+        if not target or self._needs_response:
             return table(0.0)
 
         def fills(rules: RuleTable) -> bool:

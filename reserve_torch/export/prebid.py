@@ -1,21 +1,23 @@
-"""The Prebid floors file, schema version 2, in the subset that Prebid.js and Prebid Server both accept."""
+"""The Prebid floors file, schema version 2, for Prebid.js and Prebid Server."""
 
+import difflib
 import hashlib
 import json
 import re
 from collections.abc import Mapping, Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
-import polars as pl
 from pydantic import Field, PositiveFloat
 
-from reserve_torch.errors import InputError, suggest
+from reserve_torch.errors import InputError
 from reserve_torch.export.rules import Key, RuleTable
 from reserve_torch.messages import note, warn
 from reserve_torch.options import Options
 
 FIELDS = ("domain", "gptSlot", "adUnitCode", "mediaType", "size")
+SERVER_FIELDS = ("country", "deviceType", "channel", "bundle", "siteDomain", "pubDomain")
+"""Prebid Server knows these too. Prebid.js must be told of them, as of any other."""
 _SERVER_RULES, _SERVER_FIELDS, _SERVER_BYTES = 100, 3, 100 * 1024
 _DELIMITERS = "|^~;!#"
 _TICKS = 10_000
@@ -46,22 +48,24 @@ class PrebidFormat(Options):
         served = self.floor(prices) / self.price_scale
         return np.where(np.isclose(served, prices, rtol=1e-11, atol=0), prices, served)
 
-    def file(self, fields: Sequence[str], arms: Mapping[str, RuleTable]) -> bytes:
-        """One model group for each arm, with equal weights."""
-        delimiter = _delimiter([key for table in arms.values() for key in table.rules])
-        groups = []
-        for arm, table in arms.items():
-            floors = self.floor(np.array(list(table.rules.values()))).tolist()
-            values = {
-                delimiter.join(value or "*" for value in key): floor
-                for key, floor in zip(table.rules, floors, strict=True)
-            }
-            digest = hashlib.sha256(json.dumps(values).encode()).hexdigest()[:8]
-            schema = {"fields": list(fields), "delimiter": delimiter}
-            group = {"modelVersion": f"{arm}-{digest}", "modelWeight": 100 // len(arms), "schema": schema}
-            groups.append(group | {"values": values, "default": values[delimiter.join("*" * len(fields))]})
-            if max(table.rules.values()) > 0 and max(floors) < 0.01:
-                warn("Every floor is under 0.01 CPM, where rounding to 4 decimals is coarse. Check price_scale.")
+    def group(self, version: str, weight: int, fields: Sequence[str], table: RuleTable) -> dict[str, Any]:
+        """A model group. Its `modelVersion` ends in a digest of its rules, so that it names them for good."""
+        delimiter = _delimiter(list(table.rules))
+        floors = self.floor(np.array(list(table.rules.values()))).tolist()
+        values = {
+            delimiter.join(value or "*" for value in key): floor for key, floor in zip(table.rules, floors, strict=True)
+        }
+        if max(table.rules.values()) > 0 and max(floors) < 0.01:
+            warn("Every floor is under 0.01 CPM, where rounding to 4 decimals is coarse. Check price_scale.")
+        return {
+            "modelVersion": f"{version}-{hashlib.sha256(json.dumps([values, list(fields), self.currency]).encode()).hexdigest()[:8]}",
+            "modelWeight": weight,
+            "schema": {"fields": list(fields), "delimiter": delimiter},
+            "values": values,
+            "default": values[delimiter.join("*" * len(fields))],
+        }
+
+    def file(self, groups: Sequence[Mapping[str, Any]]) -> bytes:
         header = {
             "floorProvider": "reserve-torch",
             "floorsSchemaVersion": 2,
@@ -69,49 +73,37 @@ class PrebidFormat(Options):
             "skipRate": self.skip_rate,
         }
         content = json.dumps(header | {"modelGroups": groups}, indent=1).encode() + b"\n"
-        if (
-            max(len(table.rules) for table in arms.values()) > _SERVER_RULES
-            or len(fields) > _SERVER_FIELDS
-            or len(content) > _SERVER_BYTES
-        ):
-            warn(
-                f"Prebid Server discards files with over {_SERVER_RULES} rules a group, {_SERVER_FIELDS} fields or "
-                f"{_SERVER_BYTES // 1024} KiB, unless its limits are raised. Prebid.js accepts this one."
-            )
+        note(_readers(groups, len(content)))
         return content
 
 
-def arms_file(prebid: PrebidFormat, fields: Sequence[str], arms: pl.DataFrame) -> bytes:
-    """An experiment's arms as two model groups. With several fields, a segment is their values joined by |."""
-    check_fields(fields)
-    tables: dict[str, dict[Key, float]] = {"low": {}, "high": {}}
-    for segment, arm, floor in arms.rows():
-        values = segment.lower().split("|") if len(fields) > 1 else [segment.lower()]
-        if len(values) != len(fields):
-            raise InputError(
-                f"The segment {segment!r} must be {len(fields)} values joined by |, one for each of {list(fields)}."
-            )
-        key = tuple(None if value in ("", "*") else value for value in values)
-        if key in tables[arm]:
-            raise InputError(
-                f"Prebid ignores case, so it cannot tell the segment {segment!r} from another. Merge them."
-            )
-        tables[arm][key] = floor
-    anything = (None,) * len(fields)
-    return prebid.file(
-        fields,
-        {arm: RuleTable(rules | {anything: rules.get(anything, 0.0)}) for arm, rules in tables.items()},
-    )
-
-
 def check_fields(fields: Sequence[str]) -> None:
+    known = {name.lower(): name for name in (*FIELDS, *SERVER_FIELDS)}
     for name in fields:
         if name.lower() == "bidder":
             raise InputError("Prebid has no bidder field that a file alone can use. Export format=table for that.")
-        if name not in FIELDS:
-            raise InputError(
-                f"{name!r} is not a field that both Prebid.js and Prebid Server know. {suggest(name, FIELDS)}"
-            )
+        if name not in known.values() and (near := difflib.get_close_matches(name.lower(), known, 1, 0.85)):
+            raise InputError(f"Prebid has no field {name!r}. Did you mean {known[near[0]]!r}?")
+
+
+def _readers(groups: Sequence[Mapping[str, Any]], size: int) -> str:
+    """Which of the two implementations can read a file."""
+    fields = list(dict.fromkeys(name for group in groups for name in group["schema"]["fields"]))
+    declared = [name for name in fields if name not in FIELDS]
+    script = "Prebid.js can read this file"
+    if declared:
+        script += f" once the page declares {', '.join(declared)} in additionalSchemaFields, and otherwise ignores it"
+    if unknown := [name for name in declared if name not in SERVER_FIELDS]:
+        warn(f"Prebid has no field {', '.join(unknown)} of its own. {script}.")
+        return "Prebid Server cannot read this file."
+    is_wide = any(len(one["values"]) > _SERVER_RULES or len(one["schema"]["fields"]) > _SERVER_FIELDS for one in groups)
+    if is_wide or size > _SERVER_BYTES:
+        warn(
+            f"Prebid Server discards files with over {_SERVER_RULES} rules a group, {_SERVER_FIELDS} fields or "
+            f"{_SERVER_BYTES // 1024} KiB, unless its limits are raised."
+        )
+        return f"{script}."
+    return f"{script}. Prebid Server can read it as it is."
 
 
 def _delimiter(keys: Sequence[Key]) -> str:

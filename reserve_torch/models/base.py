@@ -11,6 +11,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat
 from torch import Tensor, nn
 
 from reserve_torch.data.batch import Batch, Requests
+from reserve_torch.data.distinct import distinct_rows
 from reserve_torch.data.encoder import Layout
 from reserve_torch.errors import InputError
 from reserve_torch.options import Options, choose, saves_settings
@@ -169,8 +170,11 @@ class CurveModel(ReserveModel):
     def curves(self, numeric: Tensor, codes: Tensor) -> Curves:
         raise NotImplementedError
 
+    def predict(self, requests: Requests) -> Tensor:
+        return once_each(self, requests.numeric, requests.codes)
+
     def predict_curves(self, requests: Requests) -> Curves:
-        both = in_chunks(lambda *features: torch.stack(self.curves(*features), 1), requests.numeric, requests.codes)
+        both = once_each(lambda *features: torch.stack(self.curves(*features), 1), requests.numeric, requests.codes)
         return Curves(*both.unbind(1))
 
     def curves_at(self, requests: Requests, reserves: Tensor) -> Curves:
@@ -204,11 +208,18 @@ def interpolated(knots: Tensor, values: Tensor, points: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def in_chunks(function: Callable[[Tensor, Tensor], Tensor], numeric: Tensor, codes: Tensor) -> Tensor:
+def in_chunks(function: Callable[..., Tensor], *matrices: Tensor) -> Tensor:
     """Apply `function` a few rows at a time, so that its work stays in cache and its memory small."""
     return torch.cat(
-        [function(*rows) for rows in zip(numeric.split(_CHUNK_ROWS), codes.split(_CHUNK_ROWS), strict=True)]
+        [function(*rows) for rows in zip(*(matrix.split(_CHUNK_ROWS) for matrix in matrices), strict=True)]
     )
+
+
+def once_each(function: Callable[..., Tensor], *matrices: Tensor) -> Tensor:
+    """`in_chunks`, for a function so dear that it pays to look for repeated rows."""
+    if (found := distinct_rows(*matrices)) is None:
+        return in_chunks(function, *matrices)
+    return in_chunks(function, *(matrix[found[0]] for matrix in matrices))[found[1]]
 
 
 def positive_quantiles(prices: Tensor, shares: list[float]) -> list[float]:

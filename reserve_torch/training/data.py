@@ -111,7 +111,7 @@ class AuctionDataModule(LightningDataModule):
         known = self._known
         constant = self.mechanism.best_constant(self.train.prices, self.bounds.min_reserve, self.bounds.cap)
         policy = Policy(copy.deepcopy(model), self.encoder, known.spec, self.mechanism, self.bounds, constant)
-        policy.provenance = self._provenance.replace(seen=Sketch.of(known, known.slice(0, 0)))
+        policy.provenance = self._provenance.replace(seen=Sketch.of(known))
         return policy
 
     def _prepare(self, train: Log, validation: Log, settings: Settings) -> None:

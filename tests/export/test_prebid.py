@@ -1,8 +1,5 @@
 import json
 import re
-import shutil
-import subprocess
-from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -10,29 +7,7 @@ import pytest
 
 from reserve_torch.export.prebid import PrebidFormat
 
-HARNESS = Path(__file__).parent / "prebid_js"
 FIELDS = "fields={adUnitCode:slot,size:size}"
-
-
-@pytest.fixture
-def prebid_js():
-    if not shutil.which("node") or not (HARNESS / "node_modules/prebid.js").exists():
-        pytest.skip("needs Node.js and prebid.js; `make test` installs the latter where there is npm")
-
-    def run(floors, auctions):
-        given = json.dumps({"floors": floors, "auctions": auctions})
-        return json.loads(
-            subprocess.run(
-                ["node", HARNESS / "run.js"],
-                input=given,
-                capture_output=True,
-                text=True,
-                check=True,
-                timeout=120,
-            ).stdout
-        )
-
-    return run
 
 
 @pytest.fixture

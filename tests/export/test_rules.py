@@ -3,6 +3,8 @@ import itertools
 import numpy as np
 import polars as pl
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from reserve_torch.export.rules import RuleTable, choose_rules, precedence
 
@@ -79,3 +81,23 @@ def test_a_table_of_bidders_is_the_model_itself_and_its_text_cannot_run(cli, tmp
     cli("export", "run=run", "format=table", "data.path=log.csv", "out=rules.csv")
     rules = pl.read_csv(tmp_path / "rules.csv", infer_schema=False)
     assert dict(rules.rows()) == {"'=cmd()": "2.0", "-5": "9.0", "'@x": "4.0", "*": "1.0"}
+
+
+@given(st.integers(0, 10_000), st.integers(1, 2))
+def test_the_search_is_near_brute_force_and_exact_for_one_added_rule(seed, fields):
+    rng, prices = np.random.default_rng(seed), np.array([1.0, 2.0, 4.0])
+    rows = list(itertools.product(["a", "b", None], repeat=fields))
+    cells, revenue = pl.DataFrame(rows, orient="row"), rng.random((len(rows), 3)) ** 3
+
+    def earned(table):
+        return revenue[np.arange(len(rows)), np.searchsorted(prices, table.look_up(cells))].sum()
+
+    tables = (RuleTable({key: own, rows[-1]: rest}) for key in rows[:-1] for own in prices for rest in prices)
+    assert earned(choose_rules(cells, revenue, np.ones(len(rows)), prices, 2, 1)) > 0.9999 * max(map(earned, tables))
+    assert earned(choose_rules(cells, revenue, np.ones(len(rows)), prices, 9, 1)) > 0.9 * revenue.max(1).sum()
+
+
+def test_the_wildcard_moves_once_a_rule_has_taken_its_dearest_cell():
+    cells, revenue = pl.DataFrame({"size": ["300x250", None]}), np.array([[10.0, 40.0], [10.0, 0.0]])
+    table = choose_rules(cells, revenue, np.full(2, 10), np.array([1.0, 4.0]), 100, 3)
+    assert table.rules == {("300x250",): 4, (None,): 1}

@@ -1,17 +1,19 @@
 """Prebid.js analytics events, flattened to one row a bid, with the floor that each auction had."""
 
+import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 from urllib.parse import urlsplit
 
 import polars as pl
 
-from reserve_torch.data.io.chunk import BadRows, Chunk, Request, check_header
+from reserve_torch.data.io.chunk import BadRows, Chunk, Request, check_header, fold
 from reserve_torch.data.io.files import find_files
 from reserve_torch.data.io.prebid_floors import by_version
 from reserve_torch.data.spec import DataSpec
+from reserve_torch.errors import InputError, suggest
 from reserve_torch.messages import note, warn
 
 Row = dict[str, Any]
@@ -19,6 +21,15 @@ FIELDS = ("adUnitCode", "domain", "gptSlot", "mediaType", "size")
 """What is known of a request before its floor is set."""
 OF_BID = {"size": "bidSize", "mediaType": "bidMediaType"}
 """Prebid.js enforces a floor by the bid's own size and media type, whatever it told the bidder."""
+SERVER_PATHS: dict[str, list[tuple[str, ...]]] = {
+    "country": [("ortb2", "device", "geo", "country")],
+    "deviceType": [],
+    "channel": [("ortb2", "ext", "prebid", "channel", "name")],
+    "bundle": [("ortb2", "app", "bundle")],
+    "siteDomain": [("ortb2", kind, "domain") for kind in ("site", "app")],
+    "pubDomain": [("ortb2", kind, "publisher", "domain") for kind in ("site", "app")],
+}
+"""Where a request has the fields that Prebid Server knows."""
 _TEXT = (
     "auctionId",
     *FIELDS,
@@ -40,8 +51,10 @@ _CHUNK_ROWS = 100_000
 def read_events(
     source: str, unit: str, events: Iterable[tuple[int, Row]], request: Request, spec: DataSpec, bad: BadRows
 ) -> Iterator[Chunk]:
-    check_header(source, list(_SCHEMA), request)
-    reader = _EventReader(spec)
+    own = set(map(fold, _SCHEMA))
+    declared = [name for name in request.names if fold(name) not in own and name not in spec.roles()]
+    check_header(source, [*_SCHEMA, *declared], request)
+    reader = _EventReader(spec, declared)
     rows: list[Row] = []
     places: list[int] = []
     for place, event in events:
@@ -50,7 +63,7 @@ def read_events(
             note("Only auctionEnd events were read: they repeat the bids of the other Prebid events.")
             continue
         try:
-            rows += reader.rows(auction)
+            rows += reader.rows(auction, event.get("labels") or {})
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             bad.report(f"{source}, {unit} {place}", "the auctionEnd event is malformed", f" ({error!r})")
         places += [place] * (len(rows) - len(places))
@@ -59,6 +72,12 @@ def read_events(
             rows, places = [], []
     if rows:
         yield Chunk(reader.frame(rows), source, pl.Series(places), unit, "events")
+    for name in set(declared) - reader.found if reader.has_read else ():
+        if name not in SERVER_PATHS:
+            raise InputError(
+                f"{source} has no column {name!r}, nor has any event a field so named. {suggest(name, _SCHEMA)}"
+            )
+        warn(f"No event of {source} says its {name}, so that field is empty.")
     if reader.mismatched and spec.floor:
         version, count = reader.mismatched.most_common(1)[0]
         warn(
@@ -70,14 +89,17 @@ def read_events(
 class _EventReader:
     """Remembers what earlier events showed of the page: its floors, exchange rates and treatment of deals."""
 
-    def __init__(self, spec: DataSpec) -> None:
+    def __init__(self, spec: DataSpec, declared: Sequence[str]) -> None:
+        self.declared, self.has_read = declared, False
+        self.found: set[str] = set()
+        self.only_on_bids: set[str] = set()
         self.served = by_version(path for pattern in spec.floors_file or () for path in find_files(pattern))
         self.logged: dict[tuple[Any, ...], tuple[float, str | None]] = {}
         self.rates: dict[tuple[str, str], float] = {}
         self.floors_deals = False
         self.mismatched: Counter[str] = Counter()
 
-    def rows(self, auction: Row) -> list[Row]:
+    def rows(self, auction: Row, labels: Row) -> list[Row]:
         """An ad unit without bids gets one row with no `cpm`."""
         bidders = auction.get("bidderRequests") or ()
         requests = [request for bidder in bidders for request in bidder.get("bids") or ()]
@@ -94,6 +116,8 @@ class _EventReader:
             unit = units.get(code, {})
             shared = {"auctionId": auction["auctionId"], "timestamp": _number(auction.get("timestamp"))}
             shared |= _context(code, unit, page)
+            shared |= {name: self._declared(name, unit, labels, own) for name in self.declared}
+            self.has_read = True
             shared |= self._floor(unit, shared, own)
             shared["paid"] = max((bid["cpm"] or 0.0 for bid in own if bid["isAccepted"]), default=0.0)
             for bid in own:
@@ -106,12 +130,35 @@ class _EventReader:
     def frame(self, rows: list[Row]) -> pl.DataFrame:
         """An auction without a bid logs no floor. Failing a file, it takes that of its like that had a bid."""
         for row in rows:
+            if row.get("cpm") is None and any(row[name] is None for name in self.only_on_bids):
+                raise InputError(
+                    f"The events give {', '.join(sorted(self.only_on_bids))} only on their bids, so an auction without "
+                    "one cannot be placed in its segment. Have the page put it in ortb2Imp.ext.data too."
+                )
             if row["floorSource"] == "unknown" and (known := self.logged.get(_likeness(row))):
                 row["floor"], row["floorCurrency"], row["floorSource"] = *known, "inferred"
         columns = [
-            pl.Series(name, [row.get(name) for row in rows], kind, strict=False) for name, kind in _SCHEMA.items()
+            pl.Series(name, [row.get(name) for row in rows], kind, strict=False)
+            for name, kind in (_SCHEMA | dict.fromkeys(self.declared, pl.String)).items()
         ]
         return pl.DataFrame(columns).with_columns(pl.col("timestamp").cast(pl.Int64, strict=False))
+
+    def _declared(self, name: str, unit: Row, labels: Row, bids: list[Row]) -> str | None:
+        """A field of Prebid Server's, or one that the page gave in `additionalSchemaFields`."""
+        paths = [("ortb2Imp", "ext", "data", name), ("ortb2", "site", "ext", "data", name), *SERVER_PATHS.get(name, ())]
+        stated = [labels.get(name), *(_dig(unit, *path) for path in paths)]
+        if name == "deviceType":
+            stated.append(_device_type(_dig(unit, "ortb2", "device", "ua")))
+        value = next((value for value in stated if value is not None), None)
+        # What Prebid.js matched outranks what the request says, which may be spelt another way.
+        matched = next((bid["matched"][name] for bid in bids if bid["matched"].get(name)), "*")
+        if matched != "*" and str(value).lower() != str(matched).lower():
+            value = matched
+            self.only_on_bids.add(name)
+        if value is None or (not bids and name in self.only_on_bids):
+            return None
+        self.found.add(name)
+        return str(value).lower() if isinstance(value, bool) else str(value)
 
     def _bid(self, bid: Row, is_accepted: bool) -> Row:
         """An accepted bid's `cpm` is after the publisher's adjustment, and a rejected one's before it."""
@@ -137,6 +184,7 @@ class _EventReader:
             "bidMediaType": bid.get("mediaType") or "banner",
             "dealId": bid.get("dealId"),
             "isAccepted": is_accepted,
+            "matched": floors.get("matchedFields") or {},
             "isDeal": is_accepted and bool(bid.get("dealId")) and not self.floors_deals,
             "enforced": adjusted or float("inf"),
             "heldTo": (_number(floors.get("floorValue")) or 0.0, floors.get("floorCurrency")),
@@ -146,7 +194,7 @@ class _EventReader:
         data, floor, currency, source = unit.get("floorData") or {}, None, None, "none"
         is_floored = bool(data) and not data.get("skipped")
         group = self.served.get(context["modelVersion"]) if is_floored else None
-        if group is not None and set(group.fields) <= set(FIELDS):
+        if group is not None and set(group.fields) <= {*FIELDS, *self.declared}:
             least = _dig(unit, "ortb2Imp", "ext", "prebid", "floors", "floorMin") or data.get("floorMin")
             floor, currency, source = group.floor(context), group.currency, "file"
             floor = max(floor, _number(least) or 0.0)
@@ -184,6 +232,11 @@ def _context(code: str, unit: Row, page: str | None) -> Row:
         "skipped": floors.get("skipped"),
         "skippedReason": floors.get("skippedReason") or ("not_found" if floors.get("location") == "noData" else None),
     }
+
+
+def _device_type(agent: str | None) -> str | None:
+    kinds = {"phone": "phone|android.*mobile|mobile.*android", "tablet": "tablet|ipad|android|touch", "desktop": ""}
+    return next(kind for kind, marks in kinds.items() if re.search(marks, agent.lower())) if agent else None
 
 
 def _likeness(row: Row) -> tuple[Any, ...]:

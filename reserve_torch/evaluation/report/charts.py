@@ -51,6 +51,12 @@ class Chart:
         self.axes.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
         return self
 
+    def whole_numbers(self) -> "Chart":
+        from matplotlib.ticker import MaxNLocator
+
+        self.axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        return self
+
     def level(self, y: float, label: str | None = None) -> "Chart":
         self.axes.axhline(y, color=GREY, linestyle="--", linewidth=1, label=label)
         return self
@@ -99,10 +105,7 @@ def lift_over_time(auctions: np.ndarray, lifts: Mapping[str, np.ndarray], baseli
 
 
 def training_curves(stages: Mapping[str, Sequence[float]], measure: str) -> Picture:
-    from matplotlib.ticker import MaxNLocator
-
-    chart = Chart("Epoch", measure)
-    chart.axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    chart = Chart("Epoch", measure).whole_numbers()
     for name, values in stages.items():
         chart.lines(range(1, len(values) + 1), {name: values}, marker=".")
     return chart.picture(f"{measure} after each epoch.")

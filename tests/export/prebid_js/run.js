@@ -1,14 +1,16 @@
-// Reads {floors, auctions: [{adUnitCode, size, bids}]} on stdin. Prints the floor that Prebid.js
-// signalled in each auction, and the auctionEnd events. Nothing reaches the network.
+// Reads {floors, auctions, url, config, declared, adjust} on stdin. An auction is {adUnitCode, size, bids}, and may
+// have sizes, video and data; a bid is a CPM, or {cpm, size, currency, dealId, mediaType}, or {value, shading} for a
+// bidder who meets the floor if the value allows. Prints the floor that Prebid.js signalled in each auction, and the
+// auctionEnd events. Nothing reaches the network.
 const fs = require("fs");
 const path = require("path");
 const { JSDOM, VirtualConsole } = require("jsdom");
 
 const chunks = path.join(__dirname, "node_modules", "prebid.js", "dist", "chunks");
 
-function loadPrebid() {
+function loadPrebid(url = "https://example.com/") {
   const { window } = new JSDOM("<!doctype html><body></body>", {
-    url: "https://example.com/",
+    url,
     runScripts: "outside-only",
     virtualConsole: new VirtualConsole(),
   });
@@ -29,40 +31,50 @@ function loadPrebid() {
 
 async function main() {
   const input = JSON.parse(fs.readFileSync(0, "utf8"));
-  const window = loadPrebid();
+  const window = loadPrebid(input.url);
   const { pbjs } = window;
   const own = (value) => window.JSON.parse(JSON.stringify(value));
   const signalled = [];
   const events = [];
-  let auction, size;
+  const pixels = (size) => size.toLowerCase().split("x").map(Number);
+  let auction;
 
   for (const code of ["first", "second"]) {
     const callBids = ({ bids: [request] }, addBid, done) => {
-      if (code === "first") {
-        const floor = request.getFloor?.(own({ currency: "USD", mediaType: "banner", size }));
-        signalled.push({ floor: floor?.floor ?? null, modelVersion: request.floorData?.modelVersion });
-      }
-      const cpm = auction.bids?.[code];
-      if (cpm) {
+      const told = request.getFloor?.(own(auction.sizes || auction.video ? {} : { mediaType: "banner", size: pixels(auction.size) }));
+      if (code === "first") signalled.push({ floor: told?.floor ?? null, modelVersion: request.floorData?.modelVersion });
+      const given = auction.bids?.[code];
+      const { value, shading, size = auction.size, ...offer } = typeof given === "object" ? given : { cpm: given };
+      if (value >= (told?.floor ?? 0)) offer.cpm = Math.max(value * shading, told?.floor ?? 0);
+      if (offer.cpm) {
         const { adUnitCode, adUnitId, auctionId, transactionId, bidId: requestId } = request;
-        const [width, height] = size;
+        const [width, height] = pixels(size);
         const bid = own({
-          adUnitCode, adUnitId, auctionId, transactionId, requestId, cpm, width, height, adId: requestId,
-          bidder: code, bidderCode: code, currency: "USD", mediaType: "banner", ad: "ad", ttl: 60, netRevenue: true,
+          adUnitCode, adUnitId, auctionId, transactionId, requestId, width, height, adId: requestId, bidder: code,
+          bidderCode: code, currency: "USD", mediaType: "banner", ad: "ad", ttl: 60, netRevenue: true, ...offer,
         });
-        addBid(adUnitCode, Object.assign(bid, { getSize: () => auction.size }));
+        addBid(adUnitCode, Object.assign(bid, { getSize: () => size }));
       }
       done();
     };
     pbjs.registerBidAdapter(() => ({ getSpec: () => ({ code }), callBids }), code);
   }
   pbjs.onEvent("auctionEnd", (args) => events.push({ eventType: "auctionEnd", args: JSON.parse(JSON.stringify(args)) }));
-  pbjs.setConfig(own({ userSync: { syncEnabled: false }, floors: { data: input.floors } }));
+  if (input.adjust) pbjs.bidderSettings = { standard: { bidCpmAdjustment: (cpm) => cpm * input.adjust } };
+  const floors = own({ data: input.floors ?? undefined, additionalSchemaFields: {}, ...input.config });
+  for (const name of input.declared ?? []) floors.additionalSchemaFields[name] = () => auction.data[name];
+  pbjs.setConfig(Object.assign(own({ userSync: { syncEnabled: false } }), { floors }));
+  // Prebid draws its model groups and skips from this.
+  let state = (input.seed ?? 1) * 7919;
+  window.Math.random = () => (state = (state * 48271) % 2147483647) / 2147483647;
 
   for (auction of input.auctions) {
-    size = auction.size.toLowerCase().split("x").map(Number);
-    const unit = { code: auction.adUnitCode, mediaTypes: { banner: { sizes: [size] } }, bids: [{ bidder: "first" }, { bidder: "second" }] };
+    const mediaTypes = { banner: { sizes: (auction.sizes ?? [auction.size]).map(pixels) } };
+    if (auction.video) mediaTypes.video = { context: "outstream", playerSize: [[640, 480]] };
+    const ortb2Imp = { ext: { data: input.silent ? {} : auction.data } };
+    const unit = { code: auction.adUnitCode, mediaTypes, ortb2Imp, bids: [{ bidder: "first" }, { bidder: "second" }] };
     await new Promise((resolve) => pbjs.requestBids({ adUnits: own([unit]), bidsBackHandler: resolve }));
+    pbjs.clearAllAuctions();
   }
   process.stdout.write(JSON.stringify({ signalled, events }), () => process.exit(0));
 }
