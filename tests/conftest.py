@@ -50,7 +50,7 @@ def cli(tmp_path, monkeypatch, capsys):
         result = Result(code, *capsys.readouterr())
         assert result.status == status, result.text
         assert "Traceback" not in result.err
-        assert result.err.count("error: ") == (status != 0)
+        assert result.err.count("error: ") == (status not in (0, 3))
         return result
 
     return run

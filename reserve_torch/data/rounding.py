@@ -22,8 +22,9 @@ def back_on_floor(bids: pl.Series, floors: pl.Series) -> pl.Series:
     is_moved = (gap > 0) & (gap <= 1e-6 * floor)
     if (is_near := (np.abs(gap) > 1e-6 * floor) & (np.abs(gap) < _NEAR * floor)).any():
         tick, floor_tick = _tick(bid), _tick(floor)
-        step = max(tick, floor_tick / 2) * (1 - 1e-6)
-        under, further = is_near & (gap > 0) & (gap < step), gap >= step
+        # A floor such as 1.0 is round by choice, and has not been rounded.
+        step = max(tick, floor_tick / 2 * (floor_tick <= 0.01)) * (1 - 1e-6)
+        under, further = is_near & (gap > 0) & (gap < step), gap >= np.minimum(step, _NEAR * floor)
         # Bids that sit on their floors exactly show that the log does not round them off.
         is_exact = floor_tick > tick and (gap == 0).sum() >= under.sum()
         if not is_exact and (under.sum() > 3 + 4 * (further & (gap < 2 * step)).sum() or not further.any()):

@@ -114,7 +114,7 @@ class RowChecker:
         prices = {}
         for key, amount in amounts.items():
             values = amount.values.fill_null(0.0)
-            if key in (TOP, SECOND, BID) and FLOOR in amounts and not spec.quality:
+            if key in (TOP, SECOND, BID) and FLOOR in amounts and not spec.quality and chunk.format != "events":
                 values = back_on_floor(values, amounts[FLOOR].values.fill_null(0.0))
             own = "floorCurrency" if key == FLOOR and chunk.find("floorCurrency") else None
             prices[key] = self._in_one_currency(chunk, amount._replace(values=values), own)

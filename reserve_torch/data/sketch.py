@@ -23,6 +23,10 @@ class Sketch(Options):
     hashes: str
     recurrence: float
     """The chance that one fresh auction looks like a given one of them (Good and Turing)."""
+    repeated: str
+    """The hashes in the same range that occurred more often."""
+    novelty: float
+    """The chance that a fresh auction looks like none that was seen."""
     totals: tuple[int, ...]
     """Sums of all hashes, which know the very same log even if none of its auctions is unique."""
     last_time: float | None
@@ -39,11 +43,16 @@ class Sketch(Options):
             lowest, member = np.unique(np.concatenate([lowest, hashes]), return_inverse=True)
             counts = np.bincount(member, np.concatenate([counts, np.ones(len(hashes))]))
             lowest, counts = lowest[: 4 * _KEPT], counts[: 4 * _KEPT]
+        if (counts == 1).sum() > _KEPT:
+            is_near = lowest <= lowest[counts == 1][_KEPT - 1]
+            lowest, counts = lowest[is_near], counts[is_near]
         once, twice = lowest[counts == 1], int((counts == 2).sum())
         whole = total + sum(int(hashes.sum()) for hashes in _hashes(held_out, columns))
         return cls(
             columns=columns,
-            hashes=base64.b64encode(once[:_KEPT].astype("<u8").tobytes()).decode(),
+            hashes=base64.b64encode(once.astype("<u8").tobytes()).decode(),
+            repeated=base64.b64encode(lowest[counts > 1].astype("<u8").tobytes()).decode(),
+            novelty=len(once) / counts.sum(),
             recurrence=2 * (twice + 0.5) / max(1, len(once)) / len(seen),
             totals=(total % 2**64, whole % 2**64),
             last_time=_time(seen, len(seen) - 1),
@@ -54,15 +63,21 @@ class Sketch(Options):
         first = _time(log, 0)
         if first is not None and self.last_time is not None and first > self.last_time:
             return False
-        once = np.frombuffer(base64.b64decode(self.hashes), "<u8")
-        is_found, total = np.zeros(len(once), dtype=bool), 0
+        once, repeated = (np.frombuffer(base64.b64decode(text), "<u8") for text in (self.hashes, self.repeated))
+        known, is_found = np.concatenate([once, repeated]), np.zeros(len(once), dtype=bool)
+        total = in_range = novel = 0
         for hashes in _hashes(log, self.columns):
-            is_found |= np.isin(once, hashes)
             total += int(hashes.sum())
+            hashes = hashes[hashes <= known.max()]
+            is_found |= np.isin(once, hashes)
+            in_range, novel = in_range + len(hashes), novel + int((~np.isin(hashes, known)).sum())
         chance = -math.expm1(-self.recurrence * len(log))
         # The chance is itself an estimate, hence the wide margin.
         expected = 1.2 * chance * len(once)
-        return total % 2**64 in self.totals or bool(is_found.sum() > expected + 4 * math.sqrt(expected) + 1)
+        has_too_many = bool(is_found.sum() > expected + 4 * math.sqrt(expected) + 1)
+        # Where prices repeat by chance, a part of the old log gives itself away by having too little that is new.
+        fresh = 0.7 * self.novelty * min(in_range, len(once) / max(self.novelty, 1e-9))
+        return total % 2**64 in self.totals or has_too_many or novel < fresh - 3 * math.sqrt(fresh)
 
 
 def _hashes(log: Log, features: tuple[str, ...]) -> Iterator[np.ndarray]:

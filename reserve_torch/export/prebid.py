@@ -55,10 +55,9 @@ class PrebidFormat(Options):
         values = {
             delimiter.join(value or "*" for value in key): floor for key, floor in zip(table.rules, floors, strict=True)
         }
-        if max(table.rules.values()) > 0 and max(floors) < 0.01:
-            warn("Every floor is under 0.01 CPM, where rounding to 4 decimals is coarse. Check price_scale.")
+        digest = hashlib.sha256(json.dumps([values, list(fields), self.currency]).encode()).hexdigest()[:8]
         return {
-            "modelVersion": f"{version}-{hashlib.sha256(json.dumps([values, list(fields), self.currency]).encode()).hexdigest()[:8]}",
+            "modelVersion": f"{version}-{digest}",
             "modelWeight": weight,
             "schema": {"fields": list(fields), "delimiter": delimiter},
             "values": values,
@@ -73,6 +72,8 @@ class PrebidFormat(Options):
             "skipRate": self.skip_rate,
         }
         content = json.dumps(header | {"modelGroups": groups}, indent=1).encode() + b"\n"
+        if 1 / _TICKS < max(floor for group in groups for floor in group["values"].values()) < 0.01:
+            warn("Every floor is under 0.01 CPM, where rounding to 4 decimals is coarse. Check price_scale.")
         note(_readers(groups, len(content)))
         return content
 

@@ -12,6 +12,7 @@ from reserve_torch.data.io.prebid_floors import Key, precedence
 from reserve_torch.solvers.sweep import Floats, Integers
 
 _SMALL = 20_000
+_FEW_CELLS = 32
 
 
 @dataclass(frozen=True)
@@ -39,12 +40,15 @@ def choose_rules(
     `cells` holds distinct rows of field values, and `revenue` what each earns at each of `prices`. A new rule
     takes the cells that weaker rules hold, and must take `least` auctions.
     """
-    search = _Search(cells, revenue, auctions, least)
-    for _ in range(2 * max_rules):
-        if len(search.rules) >= max_rules and not search.drop_weakest():
-            break
-        if not search.add_best():
-            break
+    searches = [_Search(cells, revenue, auctions, least) for _ in range(1 + (len(cells) <= _FEW_CELLS))]
+    # Two rules may gain together what neither does alone. On a small table, pruning a full one finds those.
+    for search in searches[1:]:
+        search.start_full(max_rules)
+    for search in searches:
+        for _ in range(2 * max_rules):
+            if (len(search.rules) >= max_rules and not search.drop_weakest()) or not search.add_best():
+                break
+    search = max(searches, key=lambda one: one.earned.sum() * (1 + 1e-9 * (one is searches[0])))
     table = {search.key(rule): float(prices[search.totals(rule).argmax()]) for rule in sorted(search.rules)}
     return RuleTable(table)
 
@@ -71,6 +75,20 @@ class _Search:
     def totals(self, rule: tuple[int, int]) -> Floats:
         held = self._held(rule)
         return np.asarray(self.table[held if len(held) else self.groups[rule[0]] == rule[1], :-1].sum(0))
+
+    def start_full(self, max_rules: int) -> None:
+        """A rule for each cell, less the weakest until they fit and all earn something."""
+        for cell, row in enumerate(self.cells.rows()):
+            kind = self.kinds.index(tuple(value is not None for value in row))
+            if self.table[cell, -1] >= self.least:
+                self.rules.add((kind, int(self.groups[kind][cell])))
+        self._reassign(np.arange(len(self.cells)))
+        while len(self.rules) > 1:
+            loss, rule = min((self._loss(rule), rule) for rule in sorted(self.rules)[:-1])
+            if len(self.rules) <= max_rules and loss > 1e-9 * self.earned.sum():
+                break
+            self.rules.remove(rule)
+            self._reassign(self._held(rule))
 
     def add_best(self) -> bool:
         gain, rule = self._best_addition()

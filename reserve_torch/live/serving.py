@@ -110,7 +110,7 @@ def _parts(name: str, fields: int) -> list[str]:
 
 
 def _over(base: ModelGroup, fields: Sequence[str], rules: dict[Key, Floats]) -> tuple[list[str], dict[Key, Floats]]:
-    """The seller's rules, and ours over them. Where one of theirs is the more specific, ours is repeated as narrowly."""
+    """Our rules over the seller's. Where one of theirs is the more specific, ours is repeated as narrowly."""
     union = list(dict.fromkeys([*base.fields, *fields]))
 
     def widened(key: Key, names: Sequence[str]) -> Key:

@@ -66,7 +66,7 @@ def test_only_a_random_skip_is_a_control_arm(record, read):
 
 def test_a_www_host_in_euros_gets_its_floor_back(record, cli, metrics, tmp_path):
     for host, cpm in (("www.daily.example", 1.0), ("other.example", 5.0)):
-        record(table(0.1, currency="EUR"), [auction({"cpm": cpm, "currency": "EUR"})] * 60, url=f"https://{host}/a")
+        record(table(0.1, currency="EUR"), [auction({"cpm": cpm, "currency": "EUR"})] * 200, url=f"https://{host}/a")
     keys = "data=prebid", "data.path=events.jsonl", "data.time=null", "model=segments"
     cli("train", *keys, "out=run")
     cli("train", *keys, "auction=second_price", "out=chosen")

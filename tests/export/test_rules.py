@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from reserve_torch.export.rules import RuleTable, choose_rules, precedence
@@ -83,8 +83,9 @@ def test_a_table_of_bidders_is_the_model_itself_and_its_text_cannot_run(cli, tmp
     assert dict(rules.rows()) == {"'=cmd()": "2.0", "-5": "9.0", "'@x": "4.0", "*": "1.0"}
 
 
+@settings(max_examples=25)
 @given(st.integers(0, 10_000), st.integers(1, 2))
-def test_the_search_is_near_brute_force_and_exact_for_one_added_rule(seed, fields):
+def test_the_search_equals_brute_force_with_two_rules_and_with_room_for_all(seed, fields):
     rng, prices = np.random.default_rng(seed), np.array([1.0, 2.0, 4.0])
     rows = list(itertools.product(["a", "b", None], repeat=fields))
     cells, revenue = pl.DataFrame(rows, orient="row"), rng.random((len(rows), 3)) ** 3
@@ -94,7 +95,7 @@ def test_the_search_is_near_brute_force_and_exact_for_one_added_rule(seed, field
 
     tables = (RuleTable({key: own, rows[-1]: rest}) for key in rows[:-1] for own in prices for rest in prices)
     assert earned(choose_rules(cells, revenue, np.ones(len(rows)), prices, 2, 1)) > 0.9999 * max(map(earned, tables))
-    assert earned(choose_rules(cells, revenue, np.ones(len(rows)), prices, 9, 1)) > 0.9 * revenue.max(1).sum()
+    assert earned(choose_rules(cells, revenue, np.ones(len(rows)), prices, 9, 1)) > 0.9999 * revenue.max(1).sum()
 
 
 def test_the_wildcard_moves_once_a_rule_has_taken_its_dearest_cell():

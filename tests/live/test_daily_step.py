@@ -159,12 +159,15 @@ def test_two_steps_at_once_and_a_kill_at_any_write_do_no_harm(cli, tmp_path, mon
     assert len(results) == 1
 
 
-def on_the_page(script, requests):
+def on_the_page(script, requests, seed=7):
     if not shutil.which("node"):
         pytest.skip("needs Node.js")
-    page = f"""let state = 7; Math.random = () => (state = state * 48271 % 2147483647) / 2147483647; {script}
+    page = f"""let state = {seed};
+    Math.random = () => (state = state * 48271 % 2147483647) / 2147483647; {script}
     console.log(JSON.stringify({json.dumps(requests.to_dicts())}.map((request) => {{
-      const keys = {{}}; reserveTorch.setFloor({{setTargeting: (key, value) => keys[key] = value}}, request); return keys;
+      const keys = {{}};
+      reserveTorch.setFloor({{setTargeting: (key, value) => keys[key] = value}}, request);
+      return keys;
     }})));"""
     return pl.DataFrame(json.loads(subprocess.check_output(["node"], input=page, text=True)))
 
@@ -174,7 +177,7 @@ def test_the_loop_runs_on_ad_managers_report(cli, metrics, tmp_path):
     ladder, site, days = (tmp_path / "live/pricing_rules.csv").read_text(), Publisher(units=4).open(), []
     for day in range(1, 7):
         requests = site.requests()
-        keys = on_the_page((tmp_path / "live/floors.js").read_text(), requests)
+        keys = on_the_page((tmp_path / "live/floors.js").read_text(), requests, seed=day * 7919)
         assert set(keys["rt_floor"]) <= {"0.00", *pl.read_csv(ladder.encode(), infer_schema=False)["value"]}
         rows = requests.hstack(keys).with_columns(bid=site.bids(keys["rt_floor"].cast(float).to_numpy()))
         totals = {"requests": pl.len(), "impressions": (pl.col("bid") > 0).sum(), "revenue": pl.col("bid").sum() / 1000}

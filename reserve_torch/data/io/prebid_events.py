@@ -150,9 +150,8 @@ class _EventReader:
         if name == "deviceType":
             stated.append(_device_type(_dig(unit, "ortb2", "device", "ua")))
         value = next((value for value in stated if value is not None), None)
-        # What Prebid.js matched outranks what the request says, which may be spelt another way.
         matched = next((bid["matched"][name] for bid in bids if bid["matched"].get(name)), "*")
-        if matched != "*" and str(value).lower() != str(matched).lower():
+        if value is None and matched != "*":
             value = matched
             self.only_on_bids.add(name)
         if value is None or (not bids and name in self.only_on_bids):
