@@ -1,86 +1,90 @@
-"""Held-out revenue beside two peers: `python -m benchmarks.revenue [FOLDER]`.
+"""Held-out revenue beside tuned peers: `python -m benchmarks.revenue [FOLDER] [NAME ...]`.
 
-FOLDER may hold ipinyou.csv, timber.csv and ebay.csv, which docs/figures.md describes.
+FOLDER may hold the real logs that docs/figures.md describes. Name some logs to run only those; "checks" is the rest.
+It needs the `peers` extra.
 """
 
 import sys
-import time
 import warnings
 from pathlib import Path
 
-import lightgbm
 import numpy as np
 import polars as pl
 
 import reserve_torch as rt
+from benchmarks import peers
 from benchmarks.timing import print_table
+from reserve_torch.evaluation.intervals import ratio_interval
 from reserve_torch.evaluation.report.wording import change, interval
 from reserve_torch.simulation import AdMarket
-from reserve_torch.solvers import best_multiple, best_reserve
+from reserve_torch.simulation.goods import MovingMarket, ShapedMarket, TitleMarket
 
+SEEDS = (0, 1, 2)
 IPINYOU_FEATURES = ["region", "exchange", "domain", "slot", "size", "visibility", "format"]
-IPINYOU = {
-    "top_bid": "top_bid",
-    "time": "time",
-    "features": IPINYOU_FEATURES,
-    "categorical": IPINYOU_FEATURES,
-}
-
-
-def bids(frame):
-    return frame["top_bid"].to_numpy(), frame["second_bid"].to_numpy()
+IPINYOU = {"top_bid": "top_bid", "time": "time", "features": IPINYOU_FEATURES, "categorical": IPINYOU_FEATURES}
 
 
 def share(reserve, frame):
-    top, second = bids(frame)
-    return 100 * np.where(reserve <= top, np.maximum(reserve, second), 0).sum() / top.sum()
+    return 100 * peers.earned(reserve, frame).sum() / frame["top_bid"].sum()
 
 
-def per_slot(train, test, least):
-    table = {slot: best_reserve(*bids(rows)) for (slot,), rows in train.group_by("slot") if len(rows) >= least}
-    return test["slot"].replace_strict(table, default=best_reserve(*bids(train))).to_numpy()
+def logs(folder):
+    """For each name, a function from a seed to a log, and its columns. A simulated log is drawn anew for each seed."""
+    found = {"ads": (AdMarket().log, AdMarket.columns)}
+    for path in ("fall", "rise", "wander", "jump", "season", "slots"):
+        found[path] = (lambda seed, path=path: MovingMarket(path=path, world=seed).log(seed), MovingMarket.columns)
+    found |= {shape: (ShapedMarket(shape=shape).log, ShapedMarket.columns) for shape in ("sharp", "steep")}
+    found["titles"] = (TitleMarket().log, TitleMarket.columns)
+    if folder:
+        hotel = pl.read_csv(folder / "hotel.csv", try_parse_dates=True).rename({"rate": "top_bid"})
+        hotel = hotel.with_columns(pl.col("arrival").cast(pl.Datetime))
+        sold = pl.read_csv(folder / "listings.csv").filter(pl.col("bids") > 0).select("title", top_bid="price")
+        features = hotel.drop("arrival", "top_bid").columns
+        found["ipinyou"] = (lambda seed: read_ipinyou(folder), IPINYOU)
+        found["hotel"] = (lambda seed: hotel, {"top_bid": "top_bid", "time": "arrival", "features": features})
+        found["listings"] = (lambda seed: sold.sample(fraction=1, shuffle=True, seed=seed), TitleMarket.columns)
+    return found
 
 
-def quantile_trees(train, test, quantile, features):
-    """A LightGBM quantile of the log price, times the best multiple on the last fifth of `train`."""
-    both = pl.concat([train, test]).with_columns(hour=pl.col("time").dt.hour()).select(*features, "hour")
-    labels = [number for number, dtype in enumerate(both.dtypes) if dtype == pl.String]
-    x, cut = both.with_columns(pl.col(pl.String).rank("dense")).to_numpy().astype(float), len(train) * 4 // 5
-    data = lightgbm.Dataset(x[:cut], np.log(train["top_bid"][:cut].clip(1e-3).to_numpy()), categorical_feature=labels)
-    trees = lightgbm.train(
-        {"objective": "quantile", "alpha": quantile, "learning_rate": 0.05, "verbose": -1}, data, 300
+def read_ipinyou(folder):
+    frame = pl.read_csv(folder / "ipinyou.csv", infer_schema=False)
+    return frame.with_columns(pl.col("time").str.to_datetime(), top_bid=pl.col("price").cast(float))
+
+
+def contest(name, draw, columns):
+    """Shares of the oracle on the last fifth, and our lead over the best peer with its paired 95% interval."""
+    rivals = [peers.recent_constant, *([peers.tfidf_ridge] if "text" in columns else [peers.lightgbm, peers.catboost])]
+    blocks, before = [], None
+    for seed in SEEDS:
+        frame = draw(seed)
+        train, test = frame[: len(frame) * 4 // 5], frame[len(frame) * 4 // 5 :]
+        if before is None or not frame.equals(before):
+            theirs, before = [rival(train, test, columns) for rival in rivals], frame
+        reserves = [rt.fit(train, **columns, seed=seed).predict(test), *theirs]
+        amounts = np.stack([*(peers.earned(reserve, test) for reserve in reserves), test["top_bid"].to_numpy()])
+        blocks.append(np.add.reduceat(amounts, np.arange(20) * len(test) // 20, axis=1) / amounts[-1].sum())
+    # The seeds' blocks are added, since on a real log they hold the same auctions.
+    ours, *others, oracle = np.sum(blocks, 0)
+    lead, ends = ratio_interval(ours - max(others, key=np.sum), oracle)
+    figures = dict(
+        zip(
+            (rival.__name__ for rival in rivals),
+            (f"{100 * one.sum() / oracle.sum():.1f}" for one in others),
+            strict=True,
+        )
     )
-    return np.exp(trees.predict(x[len(train) :])) * best_multiple(
-        np.exp(trees.predict(x[cut : len(train)])), *bids(train[cut:])
-    )
-
-
-def contest(frame, columns, seeds=(0, 1, 2)):
-    """Shares of the oracle on the last fifth. Each peer's one setting is chosen on the fifth before that."""
-    train, test = frame[: len(frame) * 4 // 5], frame[len(frame) * 4 // 5 :]
-    early, late = train[: len(train) * 4 // 5], train[len(train) * 4 // 5 :]
-    peers = {
-        "a reserve for each slot": (per_slot, (5, 20, 100)),
-        "LightGBM quantile": (
-            lambda *arguments: quantile_trees(*arguments, columns["features"]),
-            (0.2, 0.35, 0.5),
-        ),
-    }
-    results = {"best constant": f"{share(best_reserve(*bids(train)), test):.1f}"}
-    for name, (peer, settings) in peers.items():
-        best = max(settings, key=lambda setting, peer=peer: share(peer(early, late, setting), late))
-        results[name] = f"{share(peer(train, test, best), test):.1f}"
-    start = time.perf_counter()
-    ours = [share(rt.fit(train, **columns, seed=seed).predict(test), test) for seed in seeds]
-    seconds = (time.perf_counter() - start) / len(seeds)
-    return results | {f"model=auto, {seconds:.0f} s a seed": ", ".join(f"{one:.1f}" for one in ours)}
+    seeds = ", ".join(f"{100 * block[0].sum():.1f}" for block in blocks)
+    cells = [figures.get(rival, "") for rival in ("recent_constant", "lightgbm", "catboost", "tfidf_ridge")]
+    return [
+        name,
+        *cells,
+        f"{100 * ours.sum() / oracle.sum():.1f} ({seeds})",
+        f"{100 * lead:+.1f} ({100 * ends[0]:+.1f} to {100 * ends[1]:+.1f})",
+    ]
 
 
 def real_logs(folder):
-    ipinyou = pl.read_csv(folder / "ipinyou.csv", infer_schema=False).with_columns(
-        pl.col("time").str.to_datetime(), top_bid=pl.col("price").cast(float), second_bid=0.0
-    )
-    print_table(["iPinYou", "% of oracle"], [*contest(ipinyou, IPINYOU).items()])
+    ipinyou = read_ipinyou(folder)
     scaled = {unit: ipinyou.with_columns(pl.col("top_bid") * unit) for unit in (1, 1e6, 1 / 7000)}
     rows = [
         [f"{unit:g}", f"{100 * rt.fit(frame, **IPINYOU, test=0.2).metrics['share_of_oracle']:.2f}"]
@@ -132,7 +136,11 @@ def censored(columns):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", rt.ReserveWarning)
-    if len(sys.argv) > 1:
-        real_logs(Path(sys.argv[1]))
-    print_table(["ad market", "% of oracle"], [*contest(AdMarket().log(), AdMarket.columns).items()])
-    censored(AdMarket.columns)
+    folder = next((Path(word) for word in sys.argv[1:] if Path(word).is_dir()), None)
+    names = [word for word in sys.argv[1:] if not Path(word).is_dir()]
+    header = ["log", "recent constant", "LightGBM", "CatBoost", "TF-IDF ridge", "ours (each seed)", "lead"]
+    print_table(header, (contest(name, *log) for name, log in logs(folder).items() if name in names or not names))
+    if "checks" in names or not names:
+        if folder:
+            real_logs(folder)
+        censored(AdMarket.columns)

@@ -1,5 +1,6 @@
 """Timing two ways of doing the same thing, side by side."""
 
+import itertools
 import json
 import time
 from collections.abc import Callable
@@ -19,8 +20,8 @@ def best_seconds(*functions: Callable[[], object], rounds: int = 3) -> list[floa
 
 def print_table(header: list[str], rows: list[list[object]]) -> None:
     """In Markdown, ready for docs/figures.md."""
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(map(str, row)) + " |")
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print(flush=True)
 
 

@@ -12,3 +12,7 @@ KERNEL_SIZE = 8_192
 LAYER_WIDTH = 8_192
 PRICE = 1e30
 """Above this, sums of squared prices would overflow."""
+TEXT_WORDS = 256
+"""Of one cell of free text. The rest is not read."""
+TEXT_TERMS = 30_000
+"""The commonest words of a text column that get a weight, and as many pairs."""

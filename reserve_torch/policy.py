@@ -22,12 +22,13 @@ from reserve_torch.data.io.chunk import BadRows, Chunk, Request
 from reserve_torch.data.io.numbers import read_numbers
 from reserve_torch.data.io.sources import Frame, read_frame
 from reserve_torch.data.rows import RowChecker
+from reserve_torch.data.schema import TIME
 from reserve_torch.data.sketch import Sketch
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
 from reserve_torch.mechanisms import Mechanism, build_mechanism
 from reserve_torch.messages import warn
-from reserve_torch.models.base import MODELS, ReserveModel
+from reserve_torch.models.base import MODELS, Curves, ReserveModel
 from reserve_torch.models.custom import Custom
 from reserve_torch.options import Options, choose
 from reserve_torch.plugins import TARGET, name_of_target, resolve
@@ -52,8 +53,9 @@ class Bounds(Options):
     def cap(self) -> float:
         return math.inf if self.max_reserve is None else self.max_reserve
 
-    def apply(self, reserve: Tensor) -> Tensor:
-        return reserve.nan_to_num(0.0, 0.0, 0.0).clamp(self.min_reserve, self.max_reserve)
+    def apply(self, reserve: Tensor, least: Tensor | None = None) -> Tensor:
+        reserve = reserve.nan_to_num(0.0, 0.0, 0.0)
+        return (reserve if least is None else reserve.maximum(least)).clamp(self.min_reserve, self.max_reserve)
 
 
 class _Reserves(Options):
@@ -97,8 +99,8 @@ class Policy:
 
     @property
     def features(self) -> tuple[str, ...]:
-        """The columns that `predict` needs. It also reads `data.time`, if the model learnt from the hour."""
-        return self.encoder.columns.features
+        """The columns that `predict` needs. It also reads `data.time`, if the model follows the time."""
+        return tuple(dict.fromkeys([*self.encoder.columns.features, *filter(None, [self.spec.value_column])]))
 
     def predict(self, frame: Frame) -> NDArray[np.float64]:
         """A reserve for each row.
@@ -136,10 +138,17 @@ class Policy:
         else:
             asked = _Reserves.parse({"reserves": np.atleast_1d(reserves).tolist()}).reserves
             tried = torch.tensor(asked, dtype=torch.float64).expand(len(requests.codes), -1)
-        revenue, fill = self.model.curves_at(requests, tried * quality)
+        revenue, fill = self.curves_at(requests, tried * quality)
         columns = {"row": torch.arange(len(tried))[:, None].expand_as(tried), "reserve": tried}
         columns |= {"fill": fill.clamp(0, 1), "revenue": revenue}
         return pl.DataFrame({name: values.flatten().numpy() for name, values in columns.items()}).fill_nan(None)
+
+    def curves_at(self, requests: Requests, reserves: Tensor) -> Curves:
+        """The seller's payoff and the fill, for `reserves` of shape (rows, K) in the log's units."""
+        level = 1.0 if requests.level is None else requests.per_reserve(requests.level)[:, None]
+        revenue, fill = self.model.curves_at(requests, reserves / level)
+        kept = 0.0 if requests.value is None else requests.per_reserve(requests.value)[:, None] * (1 - fill)
+        return Curves(revenue * level + kept, fill)
 
     def _read(self, frame: Frame) -> tuple[Chunk, RowChecker]:
         optional = [name for name in (self.spec.time, self.spec.quality, self.keeps_floors and self.spec.floor) if name]
@@ -150,8 +159,13 @@ class Policy:
         has_time = self.encoder.reads_time and chunk.find(str(self.spec.time)) is not None
         if self.encoder.calendar and not has_time:
             warn(f"There is no column {self.spec.time!r}, so reserves are set for an unknown hour and weekday.")
-        features = self.encoder.encode(checker.features(chunk, has_time))
-        return Requests(*features, floor=self._present_floors(chunk, checker))
+        rows, level = checker.features(chunk, has_time), self.encoder.level
+        if level is not None and has_time and (rows[TIME] > level.horizon).any():
+            warn(
+                "Some requests come long after the log's end, by over half its length. The forecast of the price level "
+                "has little to go on there, and leans low. Train on a later log."
+            )
+        return replace(self.encoder.requests(rows), floor=self._present_floors(chunk, checker))
 
     def _quality(self, chunk: Chunk, checker: RowChecker) -> Tensor:
         if self.spec.quality is None:
@@ -177,7 +191,8 @@ class Policy:
     def reserves(self, requests: Requests) -> Tensor:
         if self.keeps_floors and requests.floor is not None:
             return self.bounds.apply(requests.per_reserve(requests.floor))
-        return self.bounds.apply(self.model.predict(replace(requests, numeric=requests.numeric.double())))
+        reserve = self.model.predict(replace(requests, numeric=requests.numeric.double()))
+        return self.bounds.apply(reserve, self.mechanism.least(requests))
 
     def batch(self, auctions: pl.DataFrame) -> Batch:
         return self.mechanism.prepare(self.encoder.batch(auctions, np.float64))

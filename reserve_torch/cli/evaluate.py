@@ -31,7 +31,9 @@ def run(job: Job) -> None:
         raise InputError(f"{job.out} holds a run, whose own metrics and report would be lost. Choose another out=.")
     with job.folder(), collect_notes() as notes:
         schema, keep_bids = policy.encoder.columns, policy.mechanism.needs_bids
-        log = read_log(policy.spec, schema=schema, personal=schema.personal, keep_bids=keep_bids, scratch=job.work)
+        log = read_log(
+            policy.spec, schema=schema, personal=schema.personal, keep_bids=keep_bids, scratch=job.work, may_doubt=True
+        )
         if isinstance(policy.model, Online):
             from reserve_torch.fitting.prequential import Prequential
             from reserve_torch.fitting.stepper import OnlineStepper

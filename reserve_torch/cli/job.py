@@ -19,6 +19,7 @@ from reserve_torch.errors import InputError
 from reserve_torch.evaluation.report.page import render
 from reserve_torch.findings import Findings
 from reserve_torch.keys import idle, was_given
+from reserve_torch.messages import note
 from reserve_torch.plugins import TARGET
 from reserve_torch.policy import Policy, holds_run, load
 from reserve_torch.storage import refuse_existing, stamp, write_bytes, write_json
@@ -81,17 +82,35 @@ class Job:
         }
         inherited = spec.model_dump()
         # A log of the other shape replaces the run's bid columns.
-        for key, others in (("top_bid", ("bid", "auction_id")), ("bid", ("top_bid", "second_bid"))):
-            inherited |= dict.fromkeys(others) if given.get(key) else {}
+        shapes = {"top_bid": ["second_bid"], "bid": ["auction_id"], "bids": [], "total": []}
+        for key in filter(given.get, shapes):
+            inherited |= {name: None for other in shapes.keys() - {key} for name in (other, *shapes[other])}
+        if (
+            given.get("seller_value")
+            and spec.seller_value is None
+            and spec.features is not None
+            and "run" in self.config
+        ):
+            note("This run was trained without a seller value, so its reserves are only kept from going under it.")
         return DataSpec.parse(inherited | given, "data")
 
     def requests_for(self, policy: Policy) -> DataSpec:
         """How to read a file of requests, which has features and no bids."""
-        used = [*READING_KEYS, "quality", *["time"] * policy.encoder.reads_time, *["floor"] * policy.keeps_floors]
+        used = [
+            *READING_KEYS,
+            "quality",
+            "seller_value",
+            "currency",
+            "rates",
+            *["time"] * policy.encoder.reads_time,
+            *["floor"] * policy.keeps_floors,
+        ]
         idle("data.", why="only the run's features are read, from every row", but=[f"data.{key}" for key in used])
         if self.config["data"]["time"] is None and not policy.encoder.reads_time:
             idle("data.day_first", "data.date_format", why="this run reads no time")
-        return self.data_for(policy.spec)
+        spec = self.data_for(policy.spec)
+        policy.spec = policy.spec.replace(seller_value=spec.seller_value, time=spec.time or policy.spec.time)
+        return spec
 
     @contextmanager
     def folder(self) -> Iterator[None]:

@@ -113,7 +113,7 @@ def _quoted(argument: str) -> str:
         value = f"[{','.join(map(_quote, value[1:-1].split(',')))}]"
     elif value[:1] + value[-1:] == "{}":
         try:
-            value = smuggled(read_dict(value, as_text=key == "data.keep"))
+            value = smuggled(read_dict(value, as_text=key in ("data.keep", "data.sold")))
         except ValueError:
             has_value = ""
     else:

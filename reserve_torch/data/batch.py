@@ -16,6 +16,10 @@ class Requests:
     _: KW_ONLY
     floor: Tensor | None = None
     """The floor that the seller's present rules give."""
+    level: Tensor | None = None
+    """The price level at the request's time, by which a model's reserve is multiplied."""
+    value: Tensor | None = None
+    """What an unsold lot is worth to its seller."""
 
     def per_reserve(self, values: Tensor) -> Tensor:
         """An auction's value for each of its reserves."""
@@ -42,7 +46,10 @@ class Batch(Requests):
     propensity: Tensor | None = None
     """The chance with which the logged floor was drawn."""
     kept: Tensor | None = None
-    """What the seller still has if no bid clears the reserve, such as a deal that floors do not bind."""
+    """What the seller still has if no bid clears the reserve: a deal that floors do not bind, or `value`."""
+
+    at_least: Tensor | None = None
+    """Whether the top bid is known only to have reached the floor."""
 
     def __len__(self) -> int:
         return len(self.top)
@@ -53,7 +60,22 @@ class Batch(Requests):
     @property
     def has_deal(self) -> Tensor:
         """Whether the auction sells whatever its reserve."""
-        return torch.zeros_like(self.top, dtype=torch.bool) if self.kept is None else self.kept > 0
+        if self.kept is None:
+            return torch.zeros_like(self.top, dtype=torch.bool)
+        return self.kept > (0 if self.value is None else self.value)
+
+    def with_own_value(self, paid: Tensor) -> Tensor:
+        """The seller's payoff, where nothing paid means that the lot was kept."""
+        return paid if self.value is None else paid.where(paid > 0, self.value)
+
+    def restated(self) -> "Batch":
+        """With every price at a level of 1."""
+        if self.level is None:
+            return self
+        names = ("top", "second", "floor", "paid", "kept", "value")
+        prices = {name: price / self.level for name in names if (price := getattr(self, name)) is not None}
+        bids = None if self.bids is None else self.bids / self.level[self.ragged()[1]]
+        return replace(self, **prices, bids=bids, level=None)
 
     def worth_selling(self) -> "Batch":
         """Bids as they count once no sale goes under what the seller would keep."""

@@ -13,7 +13,7 @@ def distinct_rows(*matrices: Tensor) -> tuple[Tensor, Tensor] | None:
     rows = len(matrices[0])
     if rows < 64 or matrices[0].device.type != "cpu":
         return None
-    arrays = [matrix.detach().numpy() for matrix in matrices]
+    arrays = [(matrix if matrix.ndim > 1 else matrix[:, None]).detach().numpy() for matrix in matrices]
     if rows > _PROBE and len(np.unique(_hashes([array[:: rows // _PROBE] for array in arrays]))) > 0.95 * _PROBE:
         return None
     kinds, kind = np.unique(_hashes(arrays), return_inverse=True)

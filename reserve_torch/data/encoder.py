@@ -1,157 +1,104 @@
 """From checked columns to tensors. The encoder is fitted on training rows only, and saved with the model."""
 
-import re
 from functools import cached_property
-from typing import Literal
+from typing import Any, Self
 
 import numpy as np
 import polars as pl
 import torch
-from pydantic import PositiveFloat, PositiveInt
+from pydantic import ConfigDict, PositiveInt
 from torch import Tensor
 
-from reserve_torch import limits
-from reserve_torch.data.batch import Batch
-from reserve_torch.data.io.times import DAY, HOUR, is_calendar
-from reserve_torch.data.schema import BID, FLOOR, KEPT, PAID, PROPENSITY, SECOND, TIME, TOP, WEIGHT, Schema
-from reserve_torch.errors import InputError
+from reserve_torch.data.batch import Batch, Requests
+from reserve_torch.data.columns.calendar import CalendarColumn
+from reserve_torch.data.columns.labels import LabelColumn
+from reserve_torch.data.columns.level import PriceLevel
+from reserve_torch.data.columns.level_fit import FITTED_AUCTIONS, fit_level
+from reserve_torch.data.columns.numbers import NumberColumn
+from reserve_torch.data.columns.words import TextColumn
+from reserve_torch.data.io.times import is_calendar
+from reserve_torch.data.schema import BID, FLOOR, KEPT, PAID, PROPENSITY, SECOND, SOLD, TIME, TOP, VALUE, WEIGHT, Schema
 from reserve_torch.messages import note
 from reserve_torch.options import Options
 
-CLIP = 8.0
-"""Encoded numbers stay within this many standard deviations, so that one wild value cannot set a wild reserve."""
+SELLER_VALUE = "seller value"
 
 
 class Layout(Options):
-    """What a model needs to know of its input: the names of the numbers, and the size of each label."""
+    """What a model needs to know of its input.
+
+    Args:
+        numeric: The name of each column of the numbers, which are standardised.
+        labels: The name of each column of the codes, and how many codes it has. Code 0 is for unseen levels.
+    """
+
+    model_config = ConfigDict(defer_build=False)
 
     numeric: tuple[str, ...] = ()
     labels: dict[str, PositiveInt] = {}  # noqa: RUF012
-
-
-class NumberColumn(Options):
-    """(squash(x) - center) / spread, where squash is asinh(x / knee) for a skewed column. Missing gives 0."""
-
-    name: str
-    center: float = 0.0
-    spread: PositiveFloat = 1.0
-    knee: PositiveFloat | None = None
-    clip: PositiveFloat = CLIP
-    flags_missing: bool = False
-
-    @classmethod
-    def fit(cls, column: pl.Series) -> "NumberColumn":
-        values = column.drop_nulls().to_numpy()
-        values = values[np.abs(values) <= limits.PRICE]
-        if not values.any():
-            return cls(name=column.name, flags_missing=column.has_nulls())
-        low, middle, high = np.quantile(values, [0.01, 0.5, 0.99])
-        is_skewed = max(high - middle, middle - low) > 5 * min(high - middle, middle - low)
-        has_outliers = values.std() > high - low
-        knee = float(np.quantile(np.abs(values[values != 0]), 0.05)) if is_skewed or has_outliers else None
-        values = np.arcsinh(values / knee) if knee else values
-        spread = values.std() if values.max() > values.min() else 1.0
-        return cls(name=column.name, center=values.mean(), spread=spread, knee=knee, flags_missing=column.has_nulls())
-
-    def encode(self, frame: pl.DataFrame) -> list[np.ndarray]:
-        values = frame[self.name].to_numpy()
-        missing = np.isnan(values)
-        with np.errstate(over="ignore"):
-            values = ((np.arcsinh(values / self.knee) if self.knee else values) - self.center) / self.spread
-        return [np.where(missing, 0.0, values.clip(-self.clip, self.clip)), *[missing] * self.flags_missing]
-
-
-class LabelColumn(Options):
-    """Level i has code i + 1, the commonest first. Code 0 is for rare and unseen levels."""
-
-    name: str
-    levels: tuple[str, ...] = ()
-
-    @classmethod
-    def fit(cls, column: pl.Series, min_count: int) -> "LabelColumn":
-        counts = pl.DataFrame({"level": column.unique(maintain_order=True), "count": column.unique_counts()})
-        levels = counts.filter(pl.col("count") >= min_count).sort("count", descending=True, maintain_order=True)
-        check_level_count(column.name, len(levels))
-        return cls(name=column.name, levels=tuple(levels["level"]))
-
-    @cached_property
-    def codes(self) -> dict[str, int]:
-        """The code of each level, and of the other ways in which programs print the same value."""
-        codes = {level: code for code, level in enumerate(self.levels, 1)}
-        return {other: code for level, code in codes.items() for other in _spellings(level)} | codes
-
-    @cached_property
-    def _table(self) -> tuple[pl.Series, pl.Series]:
-        return pl.Series(list(self.codes), dtype=pl.String), pl.Series(list(self.codes.values()), dtype=pl.Int64)
-
-    def encode(self, frame: pl.DataFrame) -> np.ndarray:
-        column = frame[self.name]
-        # Polars builds its hash table anew on each call, which only a long column repays.
-        if len(column) < 200 + len(self.levels):
-            return np.array([self.codes.get(level, 0) for level in column.to_list()], dtype=np.int64)
-        return column.replace_strict(*self._table, default=0, return_dtype=pl.Int64).to_numpy()
-
-
-class CalendarColumn(Options):
-    """The hour of the day (0 to 23) or the weekday (0 for Monday), plus 1. Code 0 is for no time."""
-
-    part: Literal["hour", "weekday"]
-    source: str
-
-    @property
-    def name(self) -> str:
-        return f"{self.part} of {self.source}"
-
-    @property
-    def levels(self) -> tuple[str, ...]:
-        hours = tuple(f"{hour:02}:00" for hour in range(24))
-        return hours if self.part == "hour" else ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
-
-    def encode(self, frame: pl.DataFrame) -> np.ndarray:
-        if TIME not in frame:
-            return np.zeros(len(frame), dtype=np.int64)
-        times = frame[TIME].to_numpy()
-        # 1 January 1970 was a Thursday.
-        value = times // HOUR % 24 if self.part == "hour" else (times // DAY + 3) % 7
-        return np.nan_to_num(value + 1).astype(np.int64)
 
 
 class Encoder(Options):
     numbers: tuple[NumberColumn, ...] = ()
     labels: tuple[LabelColumn, ...] = ()
     calendar: tuple[CalendarColumn, ...] = ()
+    texts: tuple[TextColumn, ...] = ()
+    value: NumberColumn | None = None
+    """The seller's own value, where it varies."""
+    level: PriceLevel | None = None
     personal: bool = False
 
     @classmethod
-    def fit(cls, auctions: pl.DataFrame, schema: Schema, time: str | None = None) -> "Encoder":
-        rows = feature_rows(auctions, schema)
-        calendar = []
-        if time is not None and is_calendar(auctions[TIME]):
-            times = auctions[TIME].to_numpy()
-            # A cycle that the log has not been through more than once cannot be told from a trend.
-            if np.ptp(times) > 1.5 * DAY and np.ptp(times // HOUR % 24) > 0:
-                calendar.append(CalendarColumn(part="hour", source=time))
-            if np.ptp(times) > 8 * DAY:
-                calendar.append(CalendarColumn(part="weekday", source=time))
-        elif time is not None:
+    def fit(cls, auctions: pl.DataFrame, schema: Schema, time: str | None = None) -> Self:
+        rows, is_dated = feature_rows(auctions, schema), time is not None and is_calendar(auctions[TIME])
+        if time is not None and not is_dated:
+            advice = " If they are a spreadsheet's dates, set data.date_format=excel."
             is_serial = auctions[TIME].is_between(10_000, 80_000).all()
-            advice = " If they are a spreadsheet's dates, set data.date_format=excel." * is_serial
-            note(f"{time!r} holds plain numbers, so it orders the log but gives no hour or weekday.{advice}")
+            note(
+                f"{time!r} holds plain numbers, so it orders the log but gives no hour or weekday.{advice * is_serial}"
+            )
+        has_values = VALUE in rows and rows[VALUE].n_unique() > 1
         return cls(
             numbers=tuple(NumberColumn.fit(rows[name]) for name in schema.numeric),
             labels=tuple(LabelColumn.fit(rows[name], min_count=2) for name in schema.labels),
-            calendar=tuple(calendar),
+            calendar=CalendarColumn.covered(auctions[TIME].to_numpy(), str(time)) if is_dated else (),
+            texts=tuple(TextColumn.fit(rows, name) for name in schema.text),
+            value=NumberColumn.fit(rows[VALUE].alias(SELLER_VALUE)) if has_values else None,
             personal=schema.personal,
         )
 
+    def with_level(self, auctions: pl.DataFrame) -> Self:
+        """The encoder, following the price level of these timed auctions if that moves."""
+        auctions = auctions.filter(pl.col(TOP) > 0, pl.col(WEIGHT) > 0)
+        if not len(auctions):
+            return self
+        most = min(FITTED_AUCTIONS, 30 * FITTED_AUCTIONS // max(1, len(self.layout.numeric)))
+        auctions = auctions.reverse().gather_every(-(-len(auctions) // most)).reverse()
+        if self.personal:
+            auctions = auctions.with_columns(pl.col(self.columns.features).list.first())
+        # The seller's value moves with the market, and would hide the level.
+        plain = self.replace(value=None)
+        numeric, codes = (matrix.numpy() for matrix in plain.encode(auctions))
+        sizes, labels = list(self.layout.labels.values()), () if self.personal else self.labels
+        return self.replace(level=fit_level(auctions, numeric, codes, sizes, labels))
+
+    def for_serving(self) -> Self:
+        return self.replace(texts=tuple(column.replace(folds=None) for column in self.texts))
+
     @cached_property
     def columns(self) -> Schema:
-        numeric, labels = (tuple(column.name for column in group) for group in (self.numbers, self.labels))
-        return Schema(numeric=numeric, labels=labels, personal=self.personal)
+        numeric, labels, text = (
+            tuple(column.name for column in group) for group in (self.numbers, self.labels, self.texts)
+        )
+        return Schema(numeric=numeric, labels=labels, text=text, personal=self.personal)
 
     @property
     def reads_time(self) -> bool:
-        return bool(self.calendar)
+        return bool(self.calendar or self.level)
+
+    @property
+    def measured(self) -> tuple[NumberColumn | TextColumn, ...]:
+        return (*self.numbers, *self.texts, *filter(None, [self.value]))
 
     @property
     def coded(self) -> tuple[LabelColumn | CalendarColumn, ...]:
@@ -159,55 +106,55 @@ class Encoder(Options):
 
     @property
     def layout(self) -> Layout:
-        numeric = [
-            name
-            for column in self.numbers
-            for name in (column.name, *[f"{column.name} is missing"] * column.flags_missing)
-        ]
-        return Layout(numeric=tuple(numeric), labels={column.name: len(column.levels) + 1 for column in self.coded})
+        numeric = tuple(name for column in self.measured for name in column.names)
+        return Layout(numeric=numeric, labels={column.name: len(column.levels) + 1 for column in self.coded})
 
     def encode(self, rows: pl.DataFrame, dtype: type = np.float64) -> tuple[Tensor, Tensor]:
         """Numbers of shape (rows, len(layout.numeric)) and codes of shape (rows, len(layout.labels))."""
-        numeric = [values for column in self.numbers for values in column.encode(rows)]
+        numeric = [values for column in (*self.numbers, *self.texts) for values in column.encode(rows)]
+        if self.value is not None:
+            values = rows[VALUE] if VALUE in rows else pl.repeat(0.0, len(rows), eager=True)
+            restated = values / (1.0 if self.level is None else pl.Series(self.level.encode(rows)))
+            numeric += self.value.encode(restated.to_frame(SELLER_VALUE))
         codes = [column.encode(rows) for column in self.coded]
         return _matrix(numeric, len(rows), dtype), _matrix(codes, len(rows), np.int64)
 
+    def requests(self, rows: pl.DataFrame) -> Requests:
+        return Requests(*self.encode(rows), **self._known(rows))
+
     def batch(self, auctions: pl.DataFrame, dtype: type = np.float32) -> Batch:
+        """Prices are as logged. `Batch.restated` takes the level out of them."""
         numeric, codes = self.encode(feature_rows(auctions, self.columns), dtype)
         top, second, weight = (_tensor(auctions[key]) for key in (TOP, SECOND, WEIGHT))
         optional = {"floor": FLOOR, "paid": PAID, "propensity": PROPENSITY, "kept": KEPT}
-        more = {name: _tensor(auctions[key]) for name, key in optional.items() if key in auctions}
+        more = self._known(auctions) | {
+            name: _tensor(auctions[key]) for name, key in optional.items() if key in auctions
+        }
         if KEPT in auctions:
             second = torch.maximum(second, more["kept"]).minimum(top)
-        bids, count = None, None
+        if VALUE in auctions:
+            more["kept"] = more["value"].maximum(more.get("kept", more["value"]))
+        if SOLD in auctions and FLOOR in auctions:
+            more["at_least"] = (top == more["floor"]) & (top > 0)
         if BID in auctions:
-            bids, count = _tensor(auctions[BID].explode()), _tensor(auctions[BID].list.len().cast(pl.Int64))
-        return Batch(numeric, codes, top, second, weight, bids=bids, count=count, personal=self.personal, **more)
+            more |= {
+                "bids": _tensor(auctions[BID].explode()),
+                "count": _tensor(auctions[BID].list.len().cast(pl.Int64)),
+            }
+        return Batch(numeric, codes, top, second, weight, personal=self.personal, **more)
+
+    def _known(self, rows: pl.DataFrame) -> dict[str, Any]:
+        level = {} if self.level is None else {"level": torch.from_numpy(self.level.encode(rows))}
+        return level | ({"value": _tensor(rows[VALUE])} if VALUE in rows else {})
 
 
 def feature_rows(auctions: pl.DataFrame, schema: Schema) -> pl.DataFrame:
     """One row for each reserve: the auctions themselves, or their bids where reserves are personal."""
     if not schema.personal:
         return auctions
-    rows = pl.DataFrame([auctions[name].explode() for name in schema.features])
-    if TIME in auctions:
-        rows = rows.with_columns(auctions[TIME].repeat_by(auctions[BID].list.len()).explode())
-    return rows
-
-
-def check_level_count(name: str, count: int) -> None:
-    if count > limits.LEVELS:
-        raise InputError(
-            f"Column {name!r} has over {limits.LEVELS:,} levels, the limit. Leave it out of data.features."
-        )
-
-
-def _spellings(level: str) -> list[str]:
-    if level.lower() in ("true", "false"):
-        return [level.lower(), level.title(), level.upper()]
-    if whole := re.fullmatch(r"(-?(?:0|[1-9]\d{0,14}))(?:\.0)?", level):
-        return [whole[1], f"{whole[1]}.0"]
-    return []
+    shared = [auctions[key].repeat_by(auctions[BID].list.len()).explode() for key in (TIME, VALUE) if key in auctions]
+    own = [auctions[name].explode() for name in schema.features]
+    return pl.DataFrame([*own, *shared, auctions[BID].explode().alias(TOP)])
 
 
 def _matrix(columns: list[np.ndarray], rows: int, dtype: type) -> Tensor:

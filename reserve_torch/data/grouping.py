@@ -13,8 +13,10 @@ from reserve_torch.data.schema import (
     PAID,
     PROPENSITY,
     SECOND,
+    SOLD,
     TIME,
     TOP,
+    VALUE,
     WEIGHT,
     Schema,
 )
@@ -35,7 +37,7 @@ def group_bids(rows: pl.DataFrame, schema: Schema, keep_bids: bool) -> tuple[pl.
     own_auction = auctions[AUCTION].search_sorted(rows[AUCTION])
     varying = {name for name in shared if rows[name].ne_missing(auctions[name].gather(own_auction)).any()}
 
-    summaries = [pl.col(key).max() for key in (FLOOR, PAID, PROPENSITY, KEPT) if key in rows.columns]
+    summaries = [pl.col(key).max() for key in (FLOOR, PAID, PROPENSITY, KEPT, VALUE, SOLD) if key in rows.columns]
     summaries = [pl.col(TIME).min()] * (TIME in rows.columns) + summaries
     if summaries:
         auctions = auctions.hstack(rows.group_by(AUCTION).agg(summaries).sort(AUCTION).drop(AUCTION))

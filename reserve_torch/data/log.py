@@ -38,6 +38,8 @@ class Log:
     """Prebid auctions whose floor neither a bid nor a floors file gave."""
     unknown_floors: int = 0
     """Those of them for which like auctions gave none either."""
+    sale_columns: tuple[str, ...] = ()
+    """Columns that seem to say whether a lot sold, though `data.sold` names none."""
 
     def __len__(self) -> int:
         return sum(part.rows for part in self.parts)

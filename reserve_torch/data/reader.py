@@ -1,7 +1,8 @@
 """The one way in: files or a frame become a checked log, in memory while they fit and on disk beyond."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from reserve_torch.data.io.files import find_files
 from reserve_torch.data.io.numbers import SIGNS
 from reserve_torch.data.io.sources import Frame, read_file, read_frame
 from reserve_torch.data.log import Log, Part
+from reserve_torch.data.lots import sale_columns, settled
 from reserve_torch.data.rounding import check_ids
 from reserve_torch.data.rows import RowChecker
 from reserve_torch.data.schema import ORDER, SECOND, TIME, TOP, WEIGHT, Schema, infer_schema
@@ -47,20 +49,22 @@ def read_log(
     seed: int | None = None,
     scratch: Path | None = None,
     may_be_empty: bool = False,
+    may_doubt: bool = False,
 ) -> Log:
     """Read and check `frame`, or else `spec.path`.
 
     Auctions are ordered by time. Without a time they are shuffled by `seed`, or left in order if it is None.
-    Without a `schema`, one is inferred from the first rows.
+    Without a `schema`, one is inferred from the first rows. `may_doubt` is for a log that will get a verdict.
     """
     _check_layout(spec, personal, keep_bids)
     is_inferred = schema is None
     files = log_files(spec) if frame is None else []
     request = _request(spec, schema)
     given = None if frame is None else read_frame(frame, request)
+    results = _sale_columns(files, frame, spec) if may_doubt else []
     if schema is None:
         first = given or _first_rows(files, request, spec)
-        schema = infer_schema(first, spec, personal)
+        schema = infer_schema(first, spec, personal, results)
         for name in set(schema.features) & set(spec.categorical):
             check_ids(first, name, "different labels", is_fatal=False)
         request = _request(spec, schema)
@@ -82,7 +86,18 @@ def read_log(
     schema = _account_for_varying(table.varying, schema, is_inferred and spec.features is None, spec)
     varying = tuple(name for name in schema.features if name in table.varying)
     guessed = counts["inferred"] + counts["unknown"]
-    log = Log(parts, spec, schema, skipped, table.scratch, _currency(checkers), varying, guessed, counts["unknown"])
+    log = Log(
+        parts,
+        spec,
+        schema,
+        skipped,
+        table.scratch,
+        _currency(checkers),
+        varying,
+        guessed,
+        counts["unknown"],
+        tuple(results),
+    )
     _warn_of_idle_keys(spec, is_frame=frame is not None)
     if log.is_streamed:
         note("The run is working from disk, in shards. The encoder and any segments are fitted to an even sample.")
@@ -180,35 +195,67 @@ class _Table:
         self.varying |= varying
         return auctions
 
-    @staticmethod
-    def _arrange(auctions: pl.DataFrame) -> pl.DataFrame:
+    def _arrange(self, auctions: pl.DataFrame) -> pl.DataFrame:
         keys = [TIME, ORDER] if TIME in auctions.columns else [ORDER]
         if not all(auctions[key].is_sorted() for key in keys):
             auctions = auctions.sort(keys)
         defaults = [pl.lit(value).alias(key) for key, value in ((SECOND, 0.0), (WEIGHT, 1.0)) if key not in auctions]
         # Adding zero turns -0.0 into 0.0.
-        return auctions.drop(ORDER).with_columns(*defaults, pl.col(TOP) + 0.0)
+        auctions = auctions.drop(ORDER).with_columns(*defaults, pl.col(TOP) + 0.0)
+        return settled(auctions, self.spec) if self.spec.sold else auctions
 
 
 def _check_layout(spec: DataSpec, personal: bool, keep_bids: bool) -> None:
     if (spec.top_bid or spec.second_bid) and (spec.bid or spec.auction_id):
         raise InputError("Give data.top_bid (one row an auction) or data.auction_id and data.bid, not both.")
-    if keep_bids and not (spec.bid and spec.auction_id and (spec.bidder or not personal)):
-        keys = "data.auction_id, data.bid and data.bidder" if personal else "data.auction_id and data.bid"
+    if (spec.bids or spec.total) and sum(
+        map(bool, (spec.top_bid or spec.second_bid, spec.bid, spec.bids, spec.total))
+    ) > 1:
+        raise InputError("Give one of data.top_bid, data.bid, data.bids and data.total.")
+    if spec.total and not spec.weight:
+        raise InputError("data.total needs data.weight: the column of how many auctions each total is over.")
+    has_rows = bool(spec.bid and spec.auction_id)
+    if keep_bids and not ((has_rows and spec.bidder) if personal else (has_rows or spec.bids)):
+        keys = "data.auction_id, data.bid and data.bidder" if personal else "data.auction_id and data.bid, or data.bids"
         raise InputError(f"This kind of auction needs one row a bid: set {keys}.")
-    if not spec.top_bid and not (spec.bid and spec.auction_id):
+    if not (spec.top_bid or has_rows or spec.bids or spec.total or (spec.sold and spec.floor and not spec.bid)):
         raise InputError(
-            "Say where the bids are: data.top_bid for one row an auction, "
-            "or data.auction_id and data.bid for one row a bid."
+            "Say where the bids are: data.top_bid for one row an auction, data.auction_id and data.bid for one row a "
+            "bid, or data.bids for a list in one cell. With no bids at all, give data.floor and data.sold."
         )
 
 
 def _request(spec: DataSpec, schema: Schema | None) -> Request:
-    features = (*schema.features, *schema.per_bid) if schema else (*(spec.features or ()), *filter(None, [spec.group]))
-    labels = {*spec.categorical, *(schema.labels if schema else ()), *(spec.auction_id or ()), spec.bidder}
+    features = (
+        (*schema.features, *schema.per_bid)
+        if schema
+        else (*(spec.features or ()), *spec.text, *filter(None, [spec.group]))
+    )
+    labels = {
+        *spec.categorical,
+        *(schema.labels if schema else ()),
+        *(spec.auction_id or ()),
+        spec.bidder,
+        spec.sold_column,
+    }
     numbers = {*spec.amounts(), *(schema.numeric if schema else ())} - labels
     names, takes_all = list(dict.fromkeys([*spec.roles(), *features])), schema is None and spec.features is None
     return Request(names, numbers, takes_all, optional=("currency", "floorCurrency"))
+
+
+def _sale_columns(files: Sequence[Path], frame: Frame | None, spec: DataSpec) -> list[str]:
+    """Looks at every column, read or not. Any fault in the others is no fault of the log."""
+    if spec.sold or spec.events:
+        return []
+    request = Request(spec.roles(), all_columns=True)
+    with suppress(InputError, pl.exceptions.PolarsError, TypeError):
+        if frame is None:
+            return sale_columns(_first_rows(files, request, spec), spec)
+        head = (
+            {name: column[:2000] for name, column in frame.items()} if isinstance(frame, Mapping) else frame.head(2000)
+        )
+        return sale_columns(read_frame(head, request), spec)
+    return []
 
 
 def _first_rows(files: Sequence[Path], request: Request, spec: DataSpec) -> Chunk:
@@ -232,6 +279,8 @@ def _account_for_rows(checkers: list[RowChecker]) -> tuple[Counter[str], Counter
     counts = sum((checker.counts for checker in checkers), Counter[str]())
     if counts["filtered"]:
         note(f"data.keep left out {counts['filtered']:,} row(s).")
+    if counts["empty"]:
+        note(f"{counts['empty']:,} row(s) are totals over no auctions, and have no weight.")
     if counts["not_found"]:
         warn(
             f"Left out {counts['not_found']:,} auction(s) that Prebid skipped for want of floors data (not_found). "
@@ -265,8 +314,8 @@ def _warn_of_idle_keys(spec: DataSpec, is_frame: bool) -> None:
         idle("data.day_first", why="data.date_format gives the order")
     if spec.floor is None:
         idle("data.floors_file", why="data.floor is not set; for Prebid events, set data.floor=floor")
-    if not spec.has_bid_rows:
-        idle("data.bidder", why="the log has one row an auction")
+    if spec.bid is None:
+        idle("data.bidder", "data.auction_id", why="the log has one row an auction")
 
 
 def _account_for_varying(varying: set[str], schema: Schema, is_default: bool, spec: DataSpec) -> Schema:

@@ -3,13 +3,15 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 
 import polars as pl
 
-from reserve_torch import limits
+from reserve_torch import _distributed, limits
 from reserve_torch.data.io.chunk import BadRows, Chunk
-from reserve_torch.data.io.numbers import SIGNS, Numbers, read_numbers
+from reserve_torch.data.io.numbers import SIGNS, Numbers, from_phrases, read_numbers
 from reserve_torch.data.io.times import TimeReader
+from reserve_torch.data.lots import SoldReader, one_row_a_bid
 from reserve_torch.data.rounding import back_on_floor, check_ids
 from reserve_torch.data.schema import (
     AUCTION,
@@ -20,8 +22,10 @@ from reserve_torch.data.schema import (
     PAID,
     PROPENSITY,
     SECOND,
+    SOLD,
     TIME,
     TOP,
+    VALUE,
     WEIGHT,
     Schema,
     as_labels,
@@ -38,6 +42,7 @@ class RowChecker:
     def __init__(self, spec: DataSpec, schema: Schema, bad: BadRows) -> None:
         self.spec, self.schema, self.bad = spec, schema, bad
         self.times = TimeReader(spec)
+        self.sales = SoldReader(spec)
         self.currencies: set[str] = set()
         self.counts: Counter[str] = Counter()
         """Of rows that were left out or guessed at, though not bad."""
@@ -47,6 +52,9 @@ class RowChecker:
         """The feature columns of every row. Where bad rows are skipped, a bad cell counts as missing."""
         faults = _Faults(chunk, self.bad)
         columns = self._features(chunk, read_numbers(chunk, self.schema.numeric, self.spec.decimal), faults)
+        if self.spec.seller_value is not None:
+            # No reserve is safe without the value, so these rows cannot be passed over.
+            columns[VALUE] = self._values(self._without_phrases(chunk), _Faults(chunk, BadRows()))
         if with_time and self.spec.time:
             times = columns[TIME] = self.times.read(chunk, self.spec.time)
             if times.has_nulls():
@@ -56,23 +64,40 @@ class RowChecker:
     def rows(self, chunk: Chunk) -> pl.DataFrame:
         """The good rows, with their features, bids, weights, floors and times."""
         spec = self.spec
-        chunk = self._kept(chunk)
-        faults = _Faults(chunk, self.bad)
-        numbers = read_numbers(chunk, list(dict.fromkeys([*spec.amounts(), *self.schema.numeric])), spec.decimal)
+        chunk, lot = self._kept(chunk), None
+        if spec.bids:
+            first = self.counts["lots"]
+            self.counts["lots"] += len(chunk.frame)
+            chunk, lot = one_row_a_bid(chunk, spec.bids, spec)
+            lot = lot.cast(pl.Int64) + first + (_distributed.rank() << 40)
+        faults, amounts = _Faults(chunk, self.bad), [*spec.amounts(), *filter(None, [spec.bids])]
+        sold = self.sales.read(chunk) if spec.sold else None
+        chunk = self._without_phrases(chunk)
+        numbers = read_numbers(chunk, list(dict.fromkeys([*amounts, *self.schema.numeric])), spec.decimal)
         columns = self._features(chunk, numbers, faults)
-        for name in spec.amounts():
+        for name in amounts:
             faults.check_amount(name, numbers[name])
         columns |= self._prices(chunk, numbers)
+        if spec.seller_value is not None:
+            columns[VALUE] = self._values(chunk, faults)
+        if sold is not None:
+            columns |= self._sales(sold, columns, faults)
         if spec.top_bid and not spec.floor:
             advice = "; write 0 where no one bid, or name data.floor if a floor hid the bid"
-            faults.add(numbers[spec.top_bid].values.is_null(), spec.top_bid, "the bid is missing", advice)
+            is_missing = numbers[spec.top_bid].values.is_null()
+            faults.add(is_missing if sold is None else is_missing & sold, spec.top_bid, "the bid is missing", advice)
         if spec.top_bid and spec.second_bid:
             faults.add(columns[SECOND] > columns[TOP], spec.second_bid, "the second bid is above the top bid")
-        if chunk.is_text:
-            faults.check_total(str(spec.top_bid or spec.bid), columns[TOP if spec.top_bid else BID])
+        if chunk.is_text and (priced := spec.top_bid or spec.bid or spec.total):
+            faults.check_total(priced, columns[BID if spec.bid else TOP])
         if spec.weight:
             columns[WEIGHT] = numbers[spec.weight].values
             faults.add(columns[WEIGHT].is_null(), spec.weight, "the weight is missing")
+        if spec.total:
+            faults.add(numbers[spec.total].values.is_null(), spec.total, "the total is missing")
+            faults.add((columns[WEIGHT] == 0) & (columns[TOP] > 0), spec.total, "there is a total over no auctions")
+            self.counts["empty"] += int((columns[WEIGHT] == 0).sum())
+            columns[TOP] = (columns[TOP] / columns[WEIGHT]).fill_nan(0.0)
         if spec.propensity:
             chance = columns[PROPENSITY] = numbers[spec.propensity].values
             is_chance = chance.is_between(0, 1, "right").fill_null(False)
@@ -85,9 +110,40 @@ class RowChecker:
             columns[TIME] = self.times.read(chunk, spec.time)
             self._check_times(columns[TIME].is_null(), faults)
         if spec.has_bid_rows:
-            columns |= self._identities(chunk, faults)
+            columns |= self._identities(chunk, faults) if lot is None else {AUCTION: lot}
         frame = pl.DataFrame(columns)
         return frame if faults.rows is None else frame.filter(~faults.rows)
+
+    def _without_phrases(self, chunk: Chunk) -> Chunk:
+        names = filter(None, map(chunk.find, [*self.spec.amounts(), *filter(None, [self.spec.bids])]))
+        phrases = [
+            chunk.frame[name] for name in set(names) if self.spec.phrases and chunk.frame[name].dtype == pl.String
+        ]
+        return replace(chunk, frame=chunk.frame.with_columns(map(from_phrases, phrases))) if phrases else chunk
+
+    def _values(self, chunk: Chunk, faults: "_Faults") -> pl.Series:
+        if (name := self.spec.value_column) is None:
+            return pl.repeat(self.spec.seller_value, len(chunk.frame), dtype=pl.Float64, eager=True)
+        values = read_numbers(chunk, [name], self.spec.decimal)[name]
+        faults.check_amount(name, values)
+        faults.add(
+            values.values.is_null(), name, "the seller value is missing", "; write 0 where a lot is worth nothing"
+        )
+        return self._in_one_currency(chunk, values, None)
+
+    def _sales(self, sold: pl.Series, columns: dict[str, pl.Series], faults: "_Faults") -> dict[str, pl.Series]:
+        spec, name = self.spec, self.sales.column
+        advice = (
+            f"; name the value that means sold, as in 'data.sold={{{name}:Sold}}' or '{{{name}:>0}}' for a count, and "
+            "leave out lots of a third kind with data.keep"
+        )
+        faults.add(sold.is_null(), name, "the value means neither sold nor unsold", advice)
+        if spec.top_bid and spec.floor:
+            top, floor = columns[TOP], columns[FLOOR]
+            faults.add(sold & (top > 0) & (top < floor), spec.top_bid, "the lot sold below its own reserve")
+            advice = "; data.floor must be the reserve that it failed to meet"
+            faults.add(~sold & (top > floor) & (floor > 0), spec.top_bid, "the lot is unsold above its reserve", advice)
+        return {SOLD: sold} | ({} if TOP in columns or BID in columns else {TOP: columns[FLOOR]})
 
     def _kept(self, chunk: Chunk) -> Chunk:
         for name, values in (self.spec.keep or {}).items():
@@ -107,7 +163,13 @@ class RowChecker:
 
     def _prices(self, chunk: Chunk, numbers: dict[str, Numbers]) -> dict[str, pl.Series]:
         spec = self.spec
-        names = {TOP: spec.top_bid, SECOND: spec.second_bid, BID: spec.bid, FLOOR: spec.floor, PAID: spec.paid}
+        names = {
+            TOP: spec.top_bid or spec.total,
+            SECOND: spec.second_bid,
+            BID: spec.bid or spec.bids,
+            FLOOR: spec.floor,
+            PAID: spec.paid,
+        }
         amounts = {key: numbers[name] for key, name in names.items() if name}
         if chunk.format == "events":
             amounts[KEPT] = Numbers(chunk.frame["exempt"])
@@ -128,7 +190,7 @@ class RowChecker:
             advice = "; if the column holds labels, add it to data.categorical"
             faults.add(numbers[name].unreadable, name, "the value is not a number", advice)
         columns = {name: numbers[name].values for name in self.schema.numeric}
-        return columns | {name: as_labels(chunk.column(name)) for name in self.schema.labels}
+        return columns | {name: as_labels(chunk.column(name)) for name in (*self.schema.labels, *self.schema.text)}
 
     def _check_times(self, unreadable: pl.Series, faults: "_Faults") -> None:
         advice = "; data.date_format takes a pattern such as '%d.%m.%Y %H:%M'"
@@ -189,6 +251,11 @@ class _Faults:
             (amounts.values < 0, "is negative"),
             (amounts.values > limits.PRICE, "is infinite or too large"),
         )
+        if amounts.unreadable is not None and amounts.unreadable.any():
+            is_phrase = amounts.unreadable & self.chunk.column(column).cast(pl.String).str.contains(
+                r"\pL\s.*\d|\d.*\s\pL"
+            )
+            self.add(is_phrase, column, "the value is not a number", "; data.phrases=true reads a cell's one amount")
         for rows, fault in faults:
             self.add(rows, column, f"the value {fault}")
 

@@ -16,7 +16,7 @@ TOP, SECOND, BID, BIDDER, WEIGHT, FLOOR, TIME, ORDER, AUCTION = (
     f"\x1f{name}" for name in ("top", "second", "bid", "bidder", "weight", "floor", "time", "order", "auction")
 )
 
-PAID, PROPENSITY, KEPT = (f"\x1f{name}" for name in ("paid", "propensity", "kept"))
+PAID, PROPENSITY, KEPT, VALUE, SOLD = (f"\x1f{name}" for name in ("paid", "propensity", "kept", "value", "sold"))
 
 
 class Schema(Options):
@@ -24,6 +24,7 @@ class Schema(Options):
 
     numeric: tuple[str, ...] = ()
     labels: tuple[str, ...] = ()
+    text: tuple[str, ...] = ()
     personal: bool = False
     """Whether each bid gets its own reserve. The bidder is then a label, and features may differ by bid."""
 
@@ -32,26 +33,28 @@ class Schema(Options):
 
     @property
     def features(self) -> tuple[str, ...]:
-        return self.numeric + self.labels
+        return self.numeric + self.labels + self.text
 
     def without(self, names: set[str]) -> "Schema":
         return self.replace(
             numeric=tuple(name for name in self.numeric if name not in names),
             labels=tuple(name for name in self.labels if name not in names),
+            text=tuple(name for name in self.text if name not in names),
         )
 
 
-def infer_schema(chunk: Chunk, spec: DataSpec, personal: bool) -> Schema:
-    """Sort the features into numbers and labels by the log's first rows."""
+def infer_schema(chunk: Chunk, spec: DataSpec, personal: bool, results: Sequence[str] = ()) -> Schema:
+    """Sort the features by the log's first rows. The columns in `results` tell of sales, so are none by default."""
     if spec.features is None:
-        taken = set(map(fold, spec.roles()))
+        taken = set(map(fold, [*spec.roles(), *results]))
         others = [column for column in chunk.frame if fold(column.name) not in taken]
         names = [column.name for column in others if _is_usable(column) and not _is_row_number(column)]
         if left_out := [column.name for column in others if column.name not in names]:
             note(f"Not used as features, being row numbers, dates or nested values: {', '.join(left_out)}.")
     else:
         names = [name for name in spec.features if name != spec.time]
-    refuse_outcomes(chunk, spec, [*names, *filter(None, [spec.group])])
+    names = [name for name in names if fold(name) not in map(fold, spec.text)]
+    refuse_outcomes(chunk, spec, [*names, *spec.text, *filter(None, [spec.group])])
     keys = [name for name in (spec.group, spec.bidder if personal else None) if name is not None]
     columns = {fold(name): chunk.column(name) for name in (*names, *keys)}
     labels = set(map(fold, (*spec.categorical, *keys)))
@@ -71,7 +74,12 @@ def infer_schema(chunk: Chunk, spec: DataSpec, personal: bool) -> Schema:
         column.name for column in columns.values() if fold(column.name) not in labels and _is_numeric(column, chunk)
     ]
     rest = [column.name for column in columns.values() if column.name not in numeric]
-    return Schema(numeric=tuple(numeric), labels=tuple(rest), personal=personal)
+    for name in rest:
+        if fold(name) not in labels and _is_free_text(chunk.column(name)):
+            note(
+                f"{name!r} looks like free text, and is used as a label. To learn from its words, list it in data.text."
+            )
+    return Schema(numeric=tuple(numeric), labels=tuple(rest), text=spec.text, personal=personal)
 
 
 def refuse_outcomes(chunk: Chunk, spec: DataSpec, features: Sequence[str]) -> None:
@@ -91,6 +99,12 @@ def as_labels(column: pl.Series) -> pl.Series:
     elif column.dtype.is_nested() or column.dtype == pl.Object:
         raise InputError(f"Column {column.name!r} must hold labels, but its type is {column.dtype}.")
     return column.cast(pl.String).str.strip_chars().fill_null("")
+
+
+def _is_free_text(column: pl.Series) -> bool:
+    text = as_labels(column.head(2000)).replace("", None).drop_nulls().unique()
+    words = text.str.count_matches(r"\s\S|[\p{Han}\p{Hiragana}\p{Katakana}\p{Thai}]{2}")
+    return len(text) > max(15, 0.2 * min(len(column), 2000)) and words.sum() >= 1.9 * len(text)
 
 
 def _is_usable(column: pl.Series) -> bool:

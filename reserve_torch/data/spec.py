@@ -3,18 +3,20 @@
 import codecs
 from typing import Literal, Self
 
-from pydantic import Field, PositiveFloat, field_validator
+import numpy as np
+from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator
 
+from reserve_torch import limits
 from reserve_torch.options import Names, Options
 
 READING_KEYS = (
     *("path", "on_bad_rows", "events", "floors_file", "names", "member", "records", "sheet", "encoding", "delimiter"),
-    *("decimal", "day_first", "date_format"),
+    *("decimal", "phrases", "day_first", "date_format"),
 )
 """The keys that say how a file is spelt, and not what its columns mean."""
 
 
-TRAINING_KEYS = ("features", "categorical", "group", "test", "validation")
+TRAINING_KEYS = ("features", "categorical", "text", "group", "test", "validation")
 """The keys that a trained run has settled."""
 
 
@@ -27,14 +29,19 @@ class DataSpec(Options):
     auction_id: Names | None = None
     bid: str | None = None
     bidder: str | None = None
+    bids: str | None = None
+    total: str | None = None
     quality: str | None = None
     features: Names | None = None
     categorical: Names = ()
+    text: Names = ()
     time: str | None = None
     weight: str | None = None
     floor: str | None = None
     paid: str | None = None
     propensity: str | None = None
+    seller_value: NonNegativeFloat | str | None = None
+    sold: str | dict[str, Names] | None = None
     known: Names = ()
     rule: Literal["first_price", "second_price"] | None = None
     group: str | None = None
@@ -52,10 +59,27 @@ class DataSpec(Options):
     encoding: str | None = None
     delimiter: str | None = None
     decimal: Literal["point", "comma"] | None = None
+    phrases: bool = False
     day_first: bool | None = None
     date_format: str | None = None
     currency: str | None = None
     rates: dict[str, PositiveFloat] | None = None
+
+    @field_validator("seller_value", mode="before")
+    @classmethod
+    def _a_column_or_a_price(cls, value: object) -> object:
+        if isinstance(value, int | float | np.number) and not 0 <= value <= limits.PRICE:
+            raise ValueError(f"data.seller_value={value} must be a column, or a number of at least 0.")
+        return value or None
+
+    @field_validator("sold", mode="before")
+    @classmethod
+    def _one_column(cls, sold: object) -> object:
+        if not isinstance(sold, dict):
+            return sold
+        if len(sold) != 1:
+            raise ValueError("data.sold takes a column, or one column and the value that means sold: {result:Sold}.")
+        return {name: str(value) if isinstance(value, bool) else value for name, value in sold.items()}
 
     @field_validator("delimiter")
     @classmethod
@@ -91,7 +115,23 @@ class DataSpec(Options):
     @property
     def outcomes(self) -> list[str]:
         """The columns that are known only once an auction is over."""
-        return [name for name in (self.top_bid, self.second_bid, self.bid, self.paid) if name is not None]
+        named = (self.top_bid, self.second_bid, self.bid, self.bids, self.total, self.paid, self.sold_column)
+        return [name for name in named if name is not None and name != self.floor]
+
+    @property
+    def sold_column(self) -> str | None:
+        return next(iter(self.sold)) if isinstance(self.sold, dict) else self.sold
+
+    @property
+    def value_column(self) -> str | None:
+        return self.seller_value if isinstance(self.seller_value, str) else None
+
+    @property
+    def price_is_second_bid(self) -> bool:
+        """Lots that were bid up to the price at which they sold, which a lower reserve would not have changed."""
+        return bool(
+            self.sold and not (self.has_bid_rows or self.second_bid) and self.top_bid and (self.paid or not self.floor)
+        )
 
     @property
     def known_rule(self) -> str | None:
@@ -100,17 +140,18 @@ class DataSpec(Options):
 
     @property
     def has_bid_rows(self) -> bool:
-        return self.bid is not None
+        return self.bid is not None or self.bids is not None
 
     @property
     def is_posted_price(self) -> bool:
-        return self.bid is None and self.second_bid is None
+        return not (self.has_bid_rows or self.second_bid or self.price_is_second_bid)
 
     def roles(self) -> list[str]:
         """The columns that have a job other than being a feature."""
         named = (self.top_bid, self.second_bid, self.bid, self.bidder, self.quality, self.time, self.weight)
         others = (*(self.auction_id or ()), self.floor, self.paid, self.propensity, self.currency, *(self.keep or ()))
-        return list(dict.fromkeys(name for name in (*named, *others) if name is not None))
+        goods = (self.bids, self.total, self.value_column, self.sold_column)
+        return list(dict.fromkeys(name for name in (*named, *others, *goods) if name is not None))
 
     def amounts(self) -> list[str]:
         named = (
@@ -122,6 +163,8 @@ class DataSpec(Options):
             self.propensity,
             self.weight,
             self.quality,
+            self.total,
+            self.value_column,
         )
         return [name for name in named if name is not None]
 

@@ -53,13 +53,14 @@ class Assessment:
         parts += [*(self.own_sections() if self.own_sections else ()), sections.by_segment(policy, details)]
         if self.own_sections is None:
             parts.append(sections.by_feature(policy, details, self.mechanism))
+        parts += [sections.price_level(policy), *sections.words(policy), sections.sealed(policy, details)]
         parts.append(sections.demand(policy if isinstance(policy.model, CurveModel) else self.curves, details))
         if self.mechanism.personal:
             parts += [personal.comparison(details, self.rivals), personal.rollout_plan(policy, details)]
         if len(details.batch) < details.sums.auctions:
             note(f"The figures use every scored auction; the pictures use an even sample of {len(details.batch):,}.")
         verdict, summary = wording.verdict(self.metrics), wording.summary(self.metrics)
-        return Findings(self.metrics, verdict, summary, self.mechanism.assumption, [part for part in parts if part])
+        return Findings(self.metrics, verdict, summary, policy.mechanism.assumption, [part for part in parts if part])
 
 
 def assess(policy: Policy, log: Log, served: Callable[[pl.DataFrame], Tensor] | None = None) -> Assessment:
@@ -71,14 +72,14 @@ def assess(policy: Policy, log: Log, served: Callable[[pl.DataFrame], Tensor] | 
         refuse_guessed_floors(log)
         mechanism = RandomisedFloors.of(policy.model, policy.batch(log.sample(capacity(log))))
         measure = partial(mechanism.measure, policy.constant)
-    elif isinstance(mechanism, FirstPrice) and mechanism.response is None:
+    elif mechanism.is_randomised:
         raise InputError(
             "These floors were found on live or simulated traffic. Replaying first-price bids cannot score them; an "
             "experiment's own control arm does."
         )
     details = replay(policy, log, served, measure)
     metrics: dict[str, Any] = metrics_of(details.sums) | {
-        "auction": mechanism.name,
+        "auction": policy.mechanism.name,
         "skipped_rows": log.skipped.total(),
     }
     if isinstance(mechanism, FirstPrice) and mechanism.response is not None:
@@ -87,6 +88,8 @@ def assess(policy: Policy, log: Log, served: Callable[[pl.DataFrame], Tensor] | 
         metrics["fits_no_equilibrium"] = _check_equilibrium(mechanism, policy, details)
     if "revenue_logged" in metrics and log.spec.floor is None:
         metrics["logged_is_paid"] = True
+    if log.spec.seller_value is not None:
+        metrics["seller_value"] = details.batch.weighted_mean(details.batch.with_own_value(0 * details.batch.top))
     if "below_logged_floor" in metrics:
         note(
             "Bids under the logged floor are unknown. Each figure takes the end of its bounds that is worst for the "
@@ -104,8 +107,11 @@ def assess(policy: Policy, log: Log, served: Callable[[pl.DataFrame], Tensor] | 
 def all_doubts(policy: Policy, log: Log) -> list[Doubt]:
     """Whatever keeps this log from showing that this policy gains, apart from having been trained on."""
     doubts = doubts_about(log, policy.mechanism, policy.provenance.chose_auction)
-    if isinstance(policy.model, FloorResponse):
-        for doubt in doubts_about_floors(policy.model, policy.batch(log.sample(SAMPLE_AUCTIONS)), bool(log.spec.time)):
+    model = policy.model if isinstance(policy.model, FloorResponse) else None
+    if model or (log.spec.sold and log.spec.floor and policy.mechanism.name == "second_price"):
+        batch = policy.batch(log.sample(SAMPLE_AUCTIONS))
+        has_gaps = model or (batch.at_least is not None and (batch.at_least | (batch.top == 0)).any())
+        for doubt in doubts_about_floors(model, batch, bool(log.spec.time), bool(log.spec.sold)) if has_gaps else ():
             warn(doubt.reason)
             doubts.append(doubt)
     return doubts

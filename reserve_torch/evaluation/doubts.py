@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from reserve_torch.data.log import Log
-from reserve_torch.data.schema import FLOOR, PAID, SECOND, TOP
+from reserve_torch.data.schema import FLOOR, PAID, SECOND, SOLD, TOP
 from reserve_torch.evaluation.leaks import leaks
 from reserve_torch.findings import Doubt
 from reserve_torch.mechanisms import Mechanism
@@ -22,6 +22,7 @@ def doubts_about(log: Log, mechanism: Mechanism, chose_auction: bool) -> list[Do
     doubts = [
         *_wrong_rule(log, mechanism, chose_auction),
         *_wrong_baseline(log, sample, mechanism),
+        *_of_goods(log, sample),
         *(doubt for _, doubt in floors),
         *leaks(log, sample.drop(name for name, _ in floors)),
     ]
@@ -53,7 +54,7 @@ def _wrong_baseline(log: Log, sample: pl.DataFrame, mechanism: Mechanism) -> Ite
                 flatters=True,
             )
     elif spec.floor and top.any():
-        if not spec.events and (top < floor)[top > 0].mean() > 0.6:
+        if not spec.events and not spec.sold and (top < floor)[top > 0].mean() > 0.6:
             yield Doubt(
                 f"Most bids crowd under {spec.floor!r}, as they do under a ceiling in a tender that the lowest bid "
                 "wins. Such auctions are not supported. If it is a floor, name what was paid in data.paid."
@@ -62,6 +63,30 @@ def _wrong_baseline(log: Log, sample: pl.DataFrame, mechanism: Mechanism) -> Ite
             yield Doubt(
                 f"With no second bid, the seller is taken to have got only {spec.floor!r}, though bids were higher. "
                 "Name what was really paid in data.paid, or the second bid in data.second_bid.",
+                flatters=True,
+            )
+
+
+def _of_goods(log: Log, sample: pl.DataFrame) -> Iterator[Doubt]:
+    spec = log.spec
+    for name in log.sale_columns:
+        yield Doubt(
+            f"{name!r} seems to say whether a lot sold, and unsold lots now count as sales. Set data.sold={name}; or, "
+            "if it says something else, list it in data.known."
+        )
+    if spec.total:
+        yield Doubt(
+            f"Each price is an average: {spec.total!r} over {spec.weight!r}. Single bids scatter around it, so a "
+            "reserve loses sales that this log cannot show. Test one on live traffic.",
+            flatters=True,
+        )
+    if spec.sold and not spec.floor and not sample[SOLD].all():
+        if (~sample[SOLD] & (sample[TOP] == 0)).any():
+            yield Doubt("Some unsold lots show no bid, and no reserve that one fell short of. Name it in data.floor.")
+        elif spec.seller_value is None and PAID in sample:
+            yield Doubt(
+                "Sellers turned down the bids on the unsold lots, yet keeping a lot is taken to be worth nothing. "
+                "Give its worth in data.seller_value.",
                 flatters=True,
             )
 

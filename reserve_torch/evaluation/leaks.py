@@ -25,7 +25,17 @@ _BINS = 32
 
 def leaks(log: Log, sample: pl.DataFrame) -> Iterator[Doubt]:
     spec, is_listed = log.spec, log.spec.features is not None
-    known = {fold(name) for name in (*spec.known, spec.floor, spec.bidder if log.schema.personal else None) if name}
+    known = {
+        fold(name)
+        for name in (
+            *spec.known,
+            *log.schema.text,
+            spec.value_column,
+            spec.floor,
+            spec.bidder if log.schema.personal else None,
+        )
+        if name
+    }
     for name in log.schema.features:
         if fold(name) in known or name not in sample:
             continue

@@ -43,7 +43,7 @@ class RandomisedFloors(FirstPrice):
         return Outcome(revenue, revenue, sold)
 
     def measure(self, constant: float, reserve: Tensor, batch: Batch) -> Amounts:
-        amounts = {"revenue_logged": batch.top, "fill_rate_logged": batch.top > 0}
+        amounts = {"revenue_logged": batch.with_own_value(batch.top), "fill_rate_logged": batch.top > 0}
         amounts["revenue"], amounts["fill_rate"], amounts["untried"] = self._scores(reserve, batch)
         baselines = {"constant": constant}
         if self.outcomes.prices[0] <= _NEGLIGIBLE * self.outcomes.scale:
@@ -67,7 +67,7 @@ class RandomisedFloors(FirstPrice):
             observed = torch.stack([part.top, (part.top > 0).double()])
             results.append(torch.cat([expected + weight * (observed - expected), (chance == 0)[None]]))
         revenue, sold, untried = torch.cat(results, 1)
-        return revenue, sold, untried
+        return revenue if batch.value is None else revenue + batch.value * (1 - sold), sold, untried
 
 
 def _drawn(model: FloorResponse, batch: Batch) -> Tensor:

@@ -19,11 +19,22 @@ _ADVICE = (
 )
 
 
-def doubts_about_floors(model: FloorResponse, auctions: Batch, is_timed: bool) -> list[Doubt]:
+_ADVICE_ON_LOTS = (
+    "Sellers who choose their opening prices know things that the log lacks, so it is unproven what a lot would have "
+    "done at another opening, and whether an unsold one would have sold. Draw some openings at random."
+)
+
+
+def doubts_about_floors(
+    model: FloorResponse | None, auctions: Batch, is_timed: bool, is_of_lots: bool = False
+) -> list[Doubt]:
     """Within the model's strata, and weighted by any logged propensity, nothing should foretell the floor."""
     batch = auctions.thin(SAMPLE_AUCTIONS)
     assert batch.floor is not None
-    stratum = in_chunks(model.strata, batch.numeric, batch.codes)
+    stratum = (
+        in_chunks(model.strata, batch.numeric, batch.codes) if model else torch.zeros(len(batch), dtype=torch.long)
+    )
+    advice = _ADVICE_ON_LOTS if is_of_lots else _ADVICE
     weight = torch.ones_like(batch.top) if batch.propensity is None else 1 / batch.propensity
 
     def centred(values: Tensor) -> Tensor:
@@ -35,11 +46,11 @@ def doubts_about_floors(model: FloorResponse, auctions: Batch, is_timed: bool) -
     for target in (rank, centred(rank.abs())):
         if _score(target, _cross_fitted(design, target, weight), weight) > _SURE:
             cause = "The features or the time predict" if is_timed else "The features predict"
-            return [Doubt(f"{cause} the logged floor, so it was not drawn at random. {_ADVICE}")]
+            return [Doubt(f"{cause} the logged floor, so it was not drawn at random. {advice}")]
     # However bidders respond, a higher floor neither sells more nor leaves more above it.
     for outcome in ((batch.top > 0).double(), _ranks((batch.top - batch.floor).clamp_min(0))):
         if _score(rank, centred(outcome), weight) > _SURE:
-            return [Doubt(f"Higher floors went to dearer auctions, so they were not drawn at random. {_ADVICE}")]
+            return [Doubt(f"Higher floors went to dearer auctions, so they were not drawn at random. {advice}")]
     return []
 
 

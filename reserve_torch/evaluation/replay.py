@@ -15,6 +15,7 @@ from reserve_torch.data.loader import capacity
 from reserve_torch.data.log import Log
 from reserve_torch.errors import InputError
 from reserve_torch.evaluation.intervals import BlockSums
+from reserve_torch.evaluation.verdict import SUFFIXES
 from reserve_torch.messages import track
 from reserve_torch.policy import Policy
 
@@ -78,14 +79,14 @@ def metrics_of(sums: BlockSums) -> dict[str, Any]:
     for name in ("revenue", "revenue_no_reserve", "revenue_constant", "revenue_oracle", "fill_rate"):
         metrics[name] = sums.mean(name) if name in sums.sums else None
     metrics["share_of_oracle"] = metrics["revenue"] / metrics["revenue_oracle"] if metrics["revenue_oracle"] else None
-    for name, baseline in (("", "no_reserve"), ("_over_constant", "constant"), ("_over_logged", "logged")):
+    for name, baseline in ((suffix, baseline) for baseline, suffix in SUFFIXES.items()):
         if f"revenue_{baseline}" in sums.sums:
             metrics[f"lift{name}"], metrics[f"lift{name}_ci"] = sums.lift("revenue", f"revenue_{baseline}")
             metrics[f"gain{name}"], metrics[f"gain{name}_ci"] = sums.gain("revenue", f"revenue_{baseline}")
             if "revenue_other_end" in sums.sums:
                 least = f"revenue_{baseline}" + "_other_end" * (baseline != "logged")
                 metrics[f"best_case_gain{name}_ci"] = sums.gain("revenue_other_end", least)[1]
-        elif baseline != "logged":
+        elif baseline in ("no_reserve", "constant"):
             metrics[f"lift{name}"] = metrics[f"lift{name}_ci"] = None
     metrics |= {name: sums.mean(name) for name in sums.sums if name not in metrics and not name.endswith("_other_end")}
     for name in sums.sums:
@@ -107,6 +108,10 @@ def _replayed(policy: Policy, reserve: Tensor, batch: Batch) -> Amounts:
         "_no_reserve": torch.zeros_like(reserve),
         "_constant": torch.full_like(reserve, policy.constant),
     }
+    if (least := mechanism.least(batch)) is not None and least.any():
+        reserves["_constant"] = reserves["_constant"].maximum(least)
+        # A posted price at the seller's own value gains them nothing, so it is no rival.
+        reserves |= {} if policy.spec.is_posted_price and mechanism.name == "second_price" else {"_own_value": least}
     if batch.floor is not None:
         reserves["_logged"] = batch.per_reserve(batch.floor)
     amounts = {"revenue_oracle": mechanism.oracle(batch)}
@@ -114,14 +119,14 @@ def _replayed(policy: Policy, reserve: Tensor, batch: Batch) -> Amounts:
         outcome = mechanism.settle(values, batch)
         amounts |= {f"revenue{name}": outcome.revenue, f"fill_rate{name}": outcome.sold}
     if batch.paid is not None:
-        amounts |= {"revenue_logged": batch.paid, "fill_rate_logged": batch.paid > 0}
+        amounts |= {"revenue_logged": batch.with_own_value(batch.paid), "fill_rate_logged": batch.paid > 0}
     if batch.floor is not None:
         # The headline takes the ends that are worst for the model: its own lowest, and the baselines' highest.
         amounts["revenue_other_end"] = _at_most(policy, reserve, amounts["revenue"], batch)
         amounts["below_logged_floor"] = _lowest(reserve, batch) < batch.floor
-        for name in ("_no_reserve", "_constant"):
-            least = amounts[f"revenue{name}_other_end"] = amounts[f"revenue{name}"]
-            amounts[f"revenue{name}"] = _at_most(policy, reserves[name], least, batch)
+        for name in sorted(reserves.keys() - {"", "_logged"}, reverse=True):
+            lower = amounts[f"revenue{name}_other_end"] = amounts[f"revenue{name}"]
+            amounts[f"revenue{name}"] = _at_most(policy, reserves[name], lower, batch)
     return amounts
 
 
@@ -136,8 +141,10 @@ def _at_most(policy: Policy, reserve: Tensor, visible: Tensor, batch: Batch) -> 
     """The most that each auction could earn, were its hidden bids just under the logged floor."""
     top_limit, second_limit = hidden_below(batch)
     assert batch.floor is not None and top_limit is not None and second_limit is not None
+    if batch.at_least is not None and not batch.personal:
+        visible = torch.where(batch.at_least, visible.maximum(reserve), visible)
     if policy.spec.is_posted_price:
-        return torch.where(reserve < top_limit, reserve, visible)
+        return torch.where(reserve < top_limit, visible.maximum(reserve), visible)
     if not policy.mechanism.needs_bids:
         return torch.where(reserve < second_limit, torch.maximum(visible, second_limit), visible)
     # An unlogged bidder's own reserve is unknown, so with personal reserves any auction may be touched.

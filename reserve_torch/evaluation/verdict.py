@@ -5,7 +5,7 @@ from typing import Any
 
 from reserve_torch.findings import Doubt
 
-SUFFIXES = {"logged": "_over_logged", "no_reserve": "", "constant": "_over_constant"}
+SUFFIXES = {"logged": "_over_logged", "own_value": "_over_own_value", "no_reserve": "", "constant": "_over_constant"}
 """The baselines, in order of preference, and how the names of the gains over each end."""
 
 
@@ -36,7 +36,10 @@ def decide_replay(metrics: Mapping[str, Any], doubts: Sequence[Doubt]) -> dict[s
 
 
 def baseline_of(amounts: Mapping[str, Any]) -> str:
-    """What the seller would otherwise earn by: the logged floors, else no reserve, else the best constant."""
+    """What the seller would otherwise earn by: the first of SUFFIXES that earns anything."""
+    # With a seller value, a posted price of 0 gives goods away, though it is credited with those that no one took.
+    if amounts.get("seller_value") and not {"revenue_own_value", "revenue_logged"} & amounts.keys():
+        return "constant"
     earning = (name for name in SUFFIXES if _any(amounts.get(f"revenue_{name}")))
     return next(earning, "logged" if "revenue_logged" in amounts else "no_reserve")
 

@@ -16,8 +16,8 @@ from reserve_torch.data.log import Log, Part
 from reserve_torch.data.schema import BID, ORDER, SECOND, TOP, as_labels
 from reserve_torch.errors import InputError
 from reserve_torch.evaluation.assessment import assess
+from reserve_torch.evaluation.report import wording
 from reserve_torch.export.rules import RuleTable, choose_rules
-from reserve_torch.mechanisms import FirstPrice
 from reserve_torch.messages import note
 from reserve_torch.models import CurveModel
 from reserve_torch.models.distribution import price_points, replayed_curves
@@ -38,11 +38,6 @@ class Distiller:
     servable: Callable[[np.ndarray], np.ndarray] = lambda prices: prices
     """What the format's rounding makes of a price."""
 
-    @property
-    def _needs_response(self) -> bool:
-        """Whether only the model can say what a floor earns, as replaying first-price bids cannot."""
-        return isinstance(self.policy.mechanism, FirstPrice) and self.policy.mechanism.response is None
-
     def values(self, auctions: pl.DataFrame, log: Log) -> pl.DataFrame:
         """The field values for each reserve. A missing value or a literal * is null: only a wildcard matches it.
 
@@ -61,7 +56,14 @@ class Distiller:
 
     def fit(self, log: Log) -> RuleTable:
         auctions = log.sample(min(500_000, capacity(log)))
-        values, batch = self.values(auctions, log), self.policy.batch(auctions)
+        values, batch = self.values(auctions, log), self.policy.batch(auctions).restated()
+        if (level := self.policy.encoder.level) is not None:
+            note(
+                f"Prices move in this run, and the rules are for {wording.moment(level.end, level.is_calendar)}, "
+                "the end "
+                "of its training log. The figures scale them to each auction's time. Train and export again as "
+                "prices move on."
+            )
         cells = values.unique(maintain_order=True)
         cell = values.join(
             cells.with_row_index("cell"),
@@ -74,7 +76,7 @@ class Distiller:
         reserve = self.policy.reserves(batch)
         if (exact := self._exact(cells, cell_of_row, reserve)) is not None:
             return exact
-        if self._needs_response and not isinstance(self.policy.model, CurveModel):
+        if self.policy.mechanism.is_randomised and not isinstance(self.policy.model, CurveModel):
             raise InputError(
                 "This policy has no revenue curves to choose rules by. Use its own features as the fields."
             )
@@ -107,10 +109,15 @@ class Distiller:
         if log.schema.per_bid:
             blocks = (self._enforced(table, auctions, log) for auctions in log.frames())
             log = replace(log, parts=[Part(auctions.lazy(), len(auctions)) for auctions in blocks])
-        metrics: dict[str, float] = assess(
-            self.policy, log, lambda auctions: torch.from_numpy(table.look_up(self.values(auctions, log)))
-        ).metrics
-        return metrics
+        level = self.policy.encoder.level
+
+        def served(auctions: pl.DataFrame) -> Tensor:
+            reserves = table.look_up(self.values(auctions, log))
+            return torch.from_numpy(
+                reserves if level is None else reserves * level.encode(feature_rows(auctions, log.schema))
+            )
+
+        return assess(self.policy, log, served).metrics
 
     def _expected(self, table: RuleTable | None, log: Log) -> dict[str, float]:
         auctions = log.sample(20_000)
@@ -165,12 +172,14 @@ class Distiller:
 
         estimates = []
         # Replay is no guide in first price, and would take bids that a floor hid for zeros.
-        if not self._needs_response and (pairs.floor is None or not isinstance(model, CurveModel)):
+        if not self.policy.mechanism.is_randomised and (pairs.floor is None or not isinstance(model, CurveModel)):
             estimates.append(torch.stack(replayed_curves(prices, pairs, cell, cells)))
         if isinstance(model, CurveModel):
             totals = prices.new_zeros(2, cells, len(prices))
             for part, own in zip(pairs.split(2**13), cell.split(2**13), strict=True):
-                curves = torch.stack(model.predict_curves(part)) * model.choices(part.numeric, part.codes)
+                earned, fill = model.predict_curves(part)
+                earned = earned if part.value is None else earned + part.value[:, None] * (1 - fill)
+                curves = torch.stack([earned, fill]) * model.choices(part.numeric, part.codes)
                 totals.index_add_(1, own, curves * part.weight[:, None])
             estimates.append(totals)
         allowed = ((prices >= bounds.min_reserve) & (prices <= bounds.cap)).numpy()
@@ -182,7 +191,7 @@ class Distiller:
     ) -> RuleTable:
         """The best table that meets the run's fill target on this log, by giving each sale a worth of its own."""
         target = self.policy.metrics.get("min_fill_rate")
-        if not target or self._needs_response:
+        if not target or self.policy.mechanism.is_randomised:
             return table(0.0)
 
         def fills(rules: RuleTable) -> bool:

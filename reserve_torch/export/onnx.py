@@ -1,12 +1,9 @@
 """The whole policy as one ONNX graph: PyTorch exports the model, and the encoder is written out by hand."""
 
 import io
-import itertools
 import logging
 import warnings
-from collections.abc import Sequence
 from contextlib import redirect_stdout
-from datetime import date
 from typing import Any
 
 import numpy as np
@@ -14,12 +11,12 @@ import onnx
 import onnxruntime
 import polars as pl
 import torch
-from onnx import TensorProto, helper, numpy_helper
+from onnx import TensorProto, helper
 from torch import Tensor, nn
 
-from reserve_torch.data.encoder import CalendarColumn, LabelColumn, NumberColumn
 from reserve_torch.data.schema import as_labels
 from reserve_torch.errors import InputError
+from reserve_torch.export.onnx_encoder import Graph, calendar, label, number, price_level, seconds, words
 from reserve_torch.models.custom import Custom
 from reserve_torch.policy import Policy
 
@@ -32,39 +29,47 @@ def to_onnx(policy: Policy) -> bytes:
     if "reserve" in policy.features:
         raise InputError("A feature is named 'reserve', as the graph's output is. Rename that column and train again.")
     try:
-        model, graph, encoder = _exported(policy), _Graph(), policy.encoder
+        model, graph, encoder = _exported(policy), Graph(), policy.encoder
     except torch.onnx.OnnxExporterError as error:
         cause = str(error.__cause__ or error).strip().splitlines()[0]
         raise InputError(f"PyTorch cannot export this {policy.model.name} model to ONNX: {cause}") from None
-    numeric = [value for column in encoder.numbers for value in _number(graph, column)]
-    codes = [_label(graph, column) for column in encoder.labels] + _calendar(graph, encoder.calendar)
+    op, constant, spec = graph.op, graph.constant, policy.spec
+
+    def price(name: str) -> str:
+        return op("Where", op("IsNaN", graph.input(name, TensorProto.DOUBLE)), constant(0.0), name)
+
+    numeric = [x for one in encoder.numbers for x in number(graph, one, graph.input(one.name, TensorProto.DOUBLE))]
+    codes = [label(graph, column) for column in encoder.labels]
+    numeric += [score for column in encoder.texts for score in words(graph, column)]
+    level = constant(1.0)
+    if encoder.reads_time:
+        is_dated = encoder.level is None or encoder.level.is_calendar
+        time = seconds(graph, str(spec.time)) if is_dated else graph.input(str(spec.time), TensorProto.DOUBLE)
+        codes += [calendar(graph, column, time) for column in encoder.calendar]
+        level = level if encoder.level is None else price_level(graph, encoder.level, time)
+    value = price(spec.value_column) if spec.value_column else constant(float(spec.seller_value or 0))
+    floor = price(str(spec.floor)) if policy.keeps_floors else None
     # A policy without features still needs to be told how many reserves to give.
     rows = graph.op("Shape", graph.inputs[0].name if graph.inputs else graph.input("rows", TensorProto.DOUBLE))
-    for name, columns, dtype in (("numeric", numeric, np.float64), ("codes", codes, np.int64)):
-        shape = graph.op("Concat", rows, graph.constant([1]), axis=0)
-        # A column of zeros in front, which the model drops, spares the runtime tensors of width 0.
-        padding = graph.op("ConstantOfShape", shape, value=numpy_helper.from_array(np.zeros(1, dtype)))
-        matrix = [graph.op("Unsqueeze", column, graph.constant([1])) for column in columns]
-        graph.op("Concat", padding, *matrix, axis=1, output=f"model/{name}")
+    restated = op("Expand", op("Div", value, level), rows)
+    numeric += [] if encoder.value is None else number(graph, encoder.value, restated)
+    # The first columns hold the seller's value and nothing, which also spares the runtime tensors of width 0.
+    for name, columns in (("numeric", [restated, *numeric]), ("codes", [op("Expand", constant(0), rows), *codes])):
+        op("Concat", *(op("Unsqueeze", column, constant([1])) for column in columns), axis=1, output=f"model/{name}")
     graph.nodes += model.graph.node
-    reserve = model.graph.output[0].name
-    if policy.keeps_floors:
-        name = str(policy.spec.floor)
-        floor = name if name in policy.features else graph.input(name, TensorProto.DOUBLE)
-        floor = graph.op("Where", graph.op("IsNaN", floor), graph.constant(0.0), floor)
-        reserve = graph.op("Clip", floor, graph.constant(policy.bounds.min_reserve), graph.constant(policy.bounds.cap))
-    if quality := policy.spec.quality:
-        reserve = graph.op(
-            "Div",
-            reserve,
-            quality if quality in policy.features else graph.input(quality, TensorProto.DOUBLE),
-        )
-    graph.op("Identity", reserve, output="reserve")
+    reserve = op("Mul", model.graph.output[0].name, level)
+    reserve = floor or (reserve if policy.mechanism.is_randomised else op("Max", reserve, value))
+    reserve = op("Clip", reserve, constant(policy.bounds.min_reserve), constant(policy.bounds.cap))
+    if spec.quality:
+        reserve = op("Div", reserve, graph.input(spec.quality, TensorProto.DOUBLE))
+    op("Identity", reserve, output="reserve")
+
     output = helper.make_tensor_value_info("reserve", TensorProto.DOUBLE, ["rows"])
     whole = helper.make_graph(
         graph.nodes, "reserve_policy", graph.inputs, [output], [*graph.constants, *model.graph.initializer]
     )
     opsets = [helper.make_opsetid("", OPSET), helper.make_opsetid("ai.onnx.ml", 3)]
+    opsets += [helper.make_opsetid("com.microsoft", 1)] * bool(encoder.texts)
     result = helper.make_model(whole, opset_imports=opsets, ir_version=9, producer_name="reserve-torch")
     onnx.checker.check_model(result)
     return bytes(result.SerializeToString())
@@ -97,16 +102,28 @@ def onnx_inputs(session: Any, frame: pl.DataFrame) -> dict[str, np.ndarray]:
 
 def probe_rows(policy: Policy, rows: int) -> pl.DataFrame:
     rng, columns = np.random.default_rng(0), {"rows": pl.Series(np.zeros(rows))}
-    for number in policy.encoder.numbers:
-        values = number.center + number.spread * rng.standard_normal(rows) * rng.choice([1, 1, 1, 10], rows)
-        values = np.sinh(values.clip(-50, 50)) * number.knee if number.knee else values
-        columns[number.name] = pl.Series(np.where(rng.random(rows) < 0.05, np.nan, values))
-    for label in policy.encoder.labels:
-        levels = pl.Series([*label.levels[:1], "a level never seen", "", *label.levels[1:]])
-        columns[label.name] = levels.gather((len(levels) * rng.random(rows) ** 3).astype(int))
-    if policy.encoder.calendar:
-        times = np.datetime64("2020-01-01") + rng.integers(10 * 365 * 86_400, size=rows).astype("timedelta64[s]")
-        columns[str(policy.spec.time)] = pl.Series(np.where(rng.random(rows) < 0.05, "", times.astype(str)))
+    for column in policy.encoder.numbers:
+        values = column.center + column.spread * rng.standard_normal(rows) * rng.choice([1, 1, 1, 10], rows)
+        values = np.sinh(values.clip(-50, 50)) * column.knee if column.knee else values
+        columns[column.name] = pl.Series(np.where(rng.random(rows) < 0.05, np.nan, values))
+    for coded in policy.encoder.labels:
+        levels = pl.Series([*coded.levels[:1], "a level never seen", "", *coded.levels[1:]])
+        columns[coded.name] = levels.gather((len(levels) * rng.random(rows) ** 3).astype(int))
+    for text in policy.encoder.texts:
+        known = pl.Series([*text.words[:300], *map(str.upper, text.words[:30]), "neverseen", "-"])
+        columns[text.name] = pl.Series(
+            [" ".join(known.gather(rng.integers(len(known), size=row % 9))) for row in range(rows)]
+        )
+    if policy.encoder.reads_time:
+        level, is_missing = policy.encoder.level, rng.random(rows) < 0.05
+        times = rng.uniform(*((1.6e15, 1.9e15) if level is None else (level.knots[0], level.horizon)), rows)
+        if level is None or level.is_calendar:
+            written = times.clip(0).astype("datetime64[us]").astype("datetime64[s]").astype(str)
+            columns[str(policy.spec.time)] = pl.Series(np.where(is_missing, "", written))
+        else:
+            columns[str(policy.spec.time)] = pl.Series(np.where(is_missing, np.nan, times)).fill_nan(None)
+    if policy.spec.value_column:
+        columns[policy.spec.value_column] = pl.Series(rng.random(rows) * (policy.metrics.get("revenue") or 1))
     if policy.keeps_floors:
         columns[str(policy.spec.floor)] = pl.Series(rng.lognormal(size=rows))
     if policy.spec.quality:
@@ -117,14 +134,11 @@ def probe_rows(policy: Policy, rows: int) -> pl.DataFrame:
 class _Served(nn.Module):
     def __init__(self, policy: Policy) -> None:
         super().__init__()
-        self.model = policy.model
-        # Buffers, because the exporter would round a Python number to float32.
-        self.register_buffer("low", torch.tensor(policy.bounds.min_reserve, dtype=torch.float64))
-        self.register_buffer("cap", torch.tensor(policy.bounds.cap, dtype=torch.float64))
+        self.model, self.has_value = policy.model, policy.spec.seller_value is not None
 
     def forward(self, numeric: Tensor, codes: Tensor) -> Tensor:
-        reserve: Tensor = self.model(numeric[:, 1:], codes[:, 1:])
-        return reserve.maximum(self.get_buffer("low")).minimum(self.get_buffer("cap"))
+        reserve: Tensor = self.model(numeric[:, 1:], codes[:, 1:], *[numeric[:, 0]] * self.has_value)
+        return reserve
 
 
 def _exported(policy: Policy) -> onnx.ModelProto:
@@ -152,86 +166,3 @@ def _exported(policy: Policy) -> onnx.ModelProto:
         # These hold stack traces, with the paths of the machine that exported.
         del node.metadata_props[:]
     return model
-
-
-class _Graph:
-    def __init__(self) -> None:
-        self.nodes: list[onnx.NodeProto] = []
-        self.inputs: list[onnx.ValueInfoProto] = []
-        self.constants: list[TensorProto] = []
-        self._names = (f"encoder/{number}" for number in itertools.count())
-
-    def input(self, name: str, kind: int) -> str:
-        self.inputs.append(helper.make_tensor_value_info(name, kind, ["rows"]))
-        return name
-
-    def constant(self, value: Any) -> str:
-        self.constants.append(
-            numpy_helper.from_array(np.asarray(value, object if isinstance(value, str) else None), next(self._names))
-        )
-        return self.constants[-1].name
-
-    def op(self, kind: str, *inputs: str, output: str | None = None, **attributes: Any) -> str:
-        outputs = [output or next(self._names), *[next(self._names)] * (kind == "StringSplit")]
-        self.nodes.append(helper.make_node(kind, inputs, outputs, **attributes))
-        return outputs[0]
-
-    def look_up(self, text: str, table: dict[str, int], default: int) -> str:
-        table = table or {"": default}
-        entries: dict[str, Any] = {
-            "keys_strings": list(table),
-            "values_int64s": list(table.values()),
-            "default_int64": default,
-        }
-        return self.op("LabelEncoder", text, domain="ai.onnx.ml", **entries)
-
-
-def _number(graph: _Graph, column: NumberColumn) -> list[str]:
-    op, constant = graph.op, graph.constant
-    x = graph.input(column.name, TensorProto.DOUBLE)
-    missing = op("IsNaN", x)
-    if column.knee:
-        # onnxruntime has no Asinh for doubles.
-        size = op("Min", op("Abs", op("Div", x, constant(column.knee))), constant(1e150))
-        x = op(
-            "Mul",
-            op("Sign", x),
-            op("Log", op("Add", size, op("Sqrt", op("Add", op("Mul", size, size), constant(1.0))))),
-        )
-    x = op("Div", op("Sub", x, constant(column.center)), constant(column.spread))
-    x = op("Where", missing, constant(0.0), op("Clip", x, constant(-column.clip), constant(column.clip)))
-    return [x, op("Cast", missing, to=TensorProto.DOUBLE)] if column.flags_missing else [x]
-
-
-def _label(graph: _Graph, column: LabelColumn) -> str:
-    return graph.look_up(graph.input(column.name, TensorProto.STRING), column.codes, 0)
-
-
-def _calendar(graph: _Graph, columns: Sequence[CalendarColumn]) -> list[str]:
-    """Codes from a time that starts YYYY-MM-DD HH, with a space, T or - before the hour. Other text gives code 0."""
-    if not columns:
-        return []
-    op, constant = graph.op, graph.constant
-
-    def piece(parts: str, number: int) -> str:
-        return op("Gather", parts, constant(number), axis=1)
-
-    def split(text: str, mark: str, most: int) -> str:
-        return op("StringSplit", op("StringConcat", text, constant(mark * most)), delimiter=mark, maxsplit=most)
-
-    parts = split(piece(split(graph.input(columns[0].source, TensorProto.STRING), ":", 1), 0), "-", 2)
-    months = {
-        f"{year}{month:02}": 24 * (date(year, month, 1) - date(1970, 1, 1)).days
-        for year in range(1970, 2200)
-        for month in range(1, 13)
-    }
-    clocks = {f"{mark}{hour:02}": hour for mark in " T-" for hour in range(24)} | {"": 0}
-    days = {f"{day:02}{clock}--": 24 * (day - 1) + hour for day in range(1, 32) for clock, hour in clocks.items()}
-    month = graph.look_up(op("StringConcat", piece(parts, 0), piece(parts, 1)), months, -(10**9))
-    hours = op("Add", month, graph.look_up(piece(parts, 2), days, -(10**9)))
-    values = {
-        "hour": op("Mod", hours, constant(24)),
-        "weekday": op("Mod", op("Add", op("Div", hours, constant(24)), constant(3)), constant(7)),
-    }
-    is_known = op("Cast", op("GreaterOrEqual", hours, constant(0)), to=TensorProto.INT64)
-    return [op("Mul", is_known, op("Add", values[column.part], constant(1))) for column in columns]

@@ -36,14 +36,19 @@ def fit(
     auction_id: str | Sequence[str] | None = None,
     bid: str | None = None,
     bidder: str | None = None,
+    bids: str | None = None,
+    total: str | None = None,
     quality: str | None = None,
     features: Sequence[str] | None = None,
     categorical: Sequence[str] = (),
+    text: Sequence[str] = (),
     time: str | None = None,
     weight: str | None = None,
     floor: str | None = None,
     paid: str | None = None,
     propensity: str | None = None,
+    seller_value: float | str | None = None,
+    sold: str | Mapping[str, Any] | None = None,
     known: Sequence[str] = (),
     rule: str | None = None,
     group: str | None = None,
@@ -61,6 +66,7 @@ def fit(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    phrases: bool = False,
     day_first: bool | None = None,
     date_format: str | None = None,
     currency: str | None = None,
@@ -85,17 +91,22 @@ def fit(
         auction_id: One row a bid: the column, or [columns], that names the auction.
         bid: One row a bid: the bid.
         bidder: One row a bid: who bid; a bidder's highest bid counts once.
-        quality: Auction=gsp: each bid's quality score.
-        features: [columns] known before the auction; by default, all the others.
+        bids: One row an auction: all its bids, as a list in one cell.
+        total: One row for many auctions: their revenue, summed over `weight` of them.
+        quality: With auction=gsp: each bid's quality score.
+        features: The columns known before the auction; by default, all the others.
         categorical: Those of them that are labels even if they look like numbers.
-        time: Orders the split, and gives the hour and weekday as features.
+        text: Columns of free text, such as titles, whose words are features.
+        time: Orders the split, and gives the price level, the hour and the weekday.
         weight: How many auctions a row stands for.
         floor: The reserve in force when the row was logged; bids under it are unknown.
         paid: What the seller really got; it is the logged revenue.
-        propensity: Auction=first_price: the chance with which the logged floor was drawn.
+        propensity: With auction=first_price: the chance with which the logged floor was drawn.
+        seller_value: A column or a number: what an unsold lot is worth to its seller.
+        sold: A column that says whether the lot sold, or a dict of it and the value that means sold.
         known: Features that are known before the auction, though they look like outcomes.
         rule: First_price or second_price: the auction that the log's source is known to run.
-        group: Solver=online: one model for each value, such as the publisher.
+        group: With solver=online: one model for each value, such as the publisher.
         test: The share held out; with 0, the figures are validation figures.
         validation: The share of the rest on which models are chosen.
         on_bad_rows: Error, or skip to go on and count them.
@@ -103,13 +114,14 @@ def fit(
         stream: True or false to force or forbid working from disk; by default it goes by size.
         events: Prebid, if the JSON holds Prebid.js analytics events.
         floors_file: The Prebid floors files that were being served, to look floors up by modelVersion.
-        names: [column names], for files without a header.
+        names: The column names, for files without a header.
         member: The table to read, where an archive holds several.
         records: The key of the list of records, where a JSON file holds several.
         sheet: The xlsx sheet, where several have the columns.
         encoding: Such as cp1251; UTF-8 and UTF-16 are detected.
         delimiter: Comma, semicolon, tab, pipe, caret or any character; detected by default.
         decimal: Point or comma, where 1,234 is ambiguous.
+        phrases: Take each price out of a phrase, such as "Sold for $23,550".
         day_first: True or false, where 03/04/2026 is ambiguous.
         date_format: A strftime pattern for an unusual time, or excel or excel1904 for a spreadsheet's day numbers.
         currency: The column of currency codes, if it is not named currency.

@@ -14,10 +14,12 @@ from reserve_torch.fitting.dc import DCSettings, fit_dc
 from reserve_torch.fitting.gradient import GradientSettings, fit_demand
 from reserve_torch.fitting.problem import Candidate, FitProblem
 from reserve_torch.fitting.randomised import NO_EVIDENCE, fit_from_randomised
+from reserve_torch.fitting.sealed import fit_sealed
 from reserve_torch.fitting.selection import AutoSettings, ModelSelector, model_choices
+from reserve_torch.keys import idle
 from reserve_torch.losses.custom import build_loss
 from reserve_torch.losses.modules import LOSSES
-from reserve_torch.mechanisms import MECHANISMS, FirstPrice, build_mechanism
+from reserve_torch.mechanisms import MECHANISMS, build_mechanism
 from reserve_torch.models import Demand
 from reserve_torch.models.online import OnlineSettings
 from reserve_torch.options import Options, choose
@@ -62,7 +64,12 @@ def check_settings(settings: Settings) -> None:
         raise InputError(f"solver=online is for auction=second_price, not auction={mechanism.name}.")
     if settings.data.quality and mechanism.name != "gsp":
         raise InputError("data.quality weights the bids of a position auction, so it needs auction=gsp.")
-    if isinstance(mechanism, FirstPrice) and mechanism.response is None:
+    if settings.data.seller_value is not None and (mechanism.name == "gsp" or solver == "online"):
+        which = "auction=gsp, which sells clicks in several slots" if solver != "online" else "solver=online"
+        raise InputError(f"data.seller_value is the worth of one unsold lot, and is not for {which}.")
+    if solver == "online" and (settings.data.text or settings.data.sold):
+        raise InputError("solver=online takes neither data.text nor data.sold.")
+    if mechanism.is_randomised:
         if settings.data.floor is None:
             raise InputError(f"There is no data.floor column of varying floors, {NO_EVIDENCE}")
         if solver != "gradient":
@@ -92,7 +99,7 @@ def essentials(settings: Settings) -> dict[str, Any]:
 
 
 def make_problem(train: Log, validation: Log, settings: Settings, context: RunContext) -> FitProblem:
-    data = AuctionDataModule.of(train, validation, settings)
+    data = AuctionDataModule.of(train, validation, settings, follows_level=not context.is_first_release)
     return FitProblem(settings, data.mechanism, data.encoder, data.train, data.validation, context)
 
 
@@ -124,7 +131,7 @@ def reveal_hidden_bids(problem: FitProblem, shared: Candidate | None = None) -> 
 def choose_model(problem: FitProblem, imputer: Candidate | None = None) -> SelectionResult:
     """Results that are to be compared must share one `imputer` of hidden bids."""
     settings, logged = problem.settings, problem.validation
-    if isinstance(problem.mechanism, FirstPrice) and problem.mechanism.response is None:
+    if problem.mechanism.is_randomised:
         candidate, revenues, constant = fit_from_randomised(problem)
         return SelectionResult(candidate, revenues, problem, constant=constant)
     problem, ready = reveal_hidden_bids(problem, imputer)
@@ -134,6 +141,16 @@ def choose_model(problem: FitProblem, imputer: Candidate | None = None) -> Selec
         solver = DCSettings.parse(settings_of(settings.solver), "solver")
         name, model = ("linear", {}) if name == "auto" else (name, settings_of(settings.model))
         candidate = selector.enter(fit_dc(problem, name, solver, **model))
+    elif name_of(settings.model) == "auto" and getattr(problem.mechanism, "response", None) == "equilibrium":
+        idle(
+            "loss",
+            "solver",
+            "model.",
+            "trainer.",
+            why="the equilibrium's own curve sets the reserve",
+            but=["trainer.refit"],
+        )
+        candidate = selector.enter(fit_sealed(problem))
     else:
         candidate = selector.fit(settings.model)
         if name_of(settings.model) == "auto":

@@ -82,8 +82,12 @@ def fit_segments(problem: FitProblem, **settings: Any) -> Candidate:
     sample = problem.mechanism.as_second_price(problem.train.sample.thin(_SEARCH_AUCTIONS))
     sizes = (asked.min_auctions,) if asked.min_auctions else _SEGMENT_SIZES
 
+    by_evidence = asked.min_auctions is None
+
     def earned(by: tuple[str, ...], size: int) -> float:
-        return problem.revenue(Segments.exact(problem.layout, sample, **problem.limits, by=by, min_auctions=size))
+        return problem.revenue(
+            Segments.exact(problem.layout, sample, **problem.limits, by=by, min_auctions=size, by_evidence=by_evidence)
+        )
 
     by = asked.by or ()
     if asked.by is None:
@@ -99,7 +103,9 @@ def fit_segments(problem: FitProblem, **settings: Any) -> Candidate:
 
     def fit(rows: Rows) -> Segments:
         auctions = problem.mechanism.as_second_price(rows.sample)
-        return Segments.exact(problem.layout, auctions, **problem.limits, by=by, min_auctions=size)
+        return Segments.exact(
+            problem.layout, auctions, **problem.limits, by=by, min_auctions=size, by_evidence=by_evidence
+        )
 
     return Candidate("segments", fit(problem.train), fit)
 

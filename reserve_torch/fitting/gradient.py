@@ -4,17 +4,14 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
-import torch
-from torch import Tensor
-
-from reserve_torch.data.batch import Batch
 from reserve_torch.data.loader import Rows
 from reserve_torch.fitting.problem import Candidate, FitProblem
 from reserve_torch.losses.custom import build_loss
-from reserve_torch.models import Demand, DirectModel, Linear, ReserveModel
+from reserve_torch.models import MLP, Demand, DirectModel, Kernel, Linear, ReserveModel
 from reserve_torch.models.constant import Constant
+from reserve_torch.models.kernel import telling_directions
 from reserve_torch.options import Options
 from reserve_torch.training.loop import optimise
 from reserve_torch.training.module import CLIMBING_LR, SCHEDULE_EPOCHS
@@ -23,6 +20,8 @@ from reserve_torch.training.settings import name_of, settings_of
 from reserve_torch.training.stage import Stage
 
 _NO_BETTER = 1.01
+_DIRECTIONS = 2
+M = TypeVar("M", bound=ReserveModel)
 
 
 class GradientSettings(Options):
@@ -35,23 +34,27 @@ def fit_direct(problem: FitProblem, kind: type[DirectModel], **settings: Any) ->
     is_gradient = name_of(problem.settings.solver) == "gradient"
     solver = GradientSettings.parse(settings_of(problem.settings.solver) if is_gradient else {}, "solver")
     decays = kind.Settings.parse(settings, "model").model_dump()["weight_decay"]
-    names = (
-        {f"{kind.name}, decay {decay:g}": decay for decay in decays}
-        if isinstance(decays, tuple)
-        else {kind.name: decays}
-    )
+    variants: dict[str, dict[str, Any]] = {kind.name: {"weight_decay": decays}}
+    if isinstance(decays, tuple):
+        variants = {f"{kind.name}, decay {decay:g}": {"weight_decay": decay} for decay in decays}
+    weakest = {"weight_decay": min(decays) if isinstance(decays, tuple) else decays}
+    if issubclass(kind, MLP) and (structure := problem.structure):
+        link = {"link": "log"} if settings.get("link", "auto") == "auto" else {}
+        variants = {f"{kind.name} of pieces": weakest | link | {"pieces": len(structure.pieces)}} | variants
+    if issubclass(kind, Kernel) and len(problem.layout.numeric) > _DIRECTIONS and not problem.context.is_first_release:
+        variants[f"{kind.name}, learnt metric"] = weakest | {"directions": _DIRECTIONS}
 
-    def untrained(decay: float) -> DirectModel:
+    def untrained(variant: dict[str, Any]) -> DirectModel:
         with problem.context.seeded(kind.name):
-            return kind.for_data(problem.layout, problem.train.sample, **settings | {"weight_decay": decay})
+            return _placed(kind.for_data(problem.layout, problem.train.sample, **settings | variant), problem)
 
     def best_of(fits: list[Candidate]) -> Candidate:
         return max(fits, key=lambda candidate: problem.revenue(candidate.model))
 
-    best = best_of([_climb(problem, untrained(decay), name, solver) for name, decay in names.items()])
+    best = best_of([_climb(problem, untrained(variant), name, solver) for name, variant in variants.items()])
     if isinstance(best.model, Linear) and _is_stuck(problem, best.model):
         auctions = problem.mechanism.as_second_price(problem.train.sample.thin(100_000))
-        direction, fits = _curved_direction(auctions), [best]
+        direction, fits = telling_directions(auctions, 1)[:, 0], [best]
         for sign, side in ((1, "one"), (-1, "other")):
             restart = copy.deepcopy(best.model)
             restart.start_along(sign * direction)
@@ -60,20 +63,18 @@ def fit_direct(problem: FitProblem, kind: type[DirectModel], **settings: Any) ->
     return best
 
 
+def _placed(model: M, problem: FitProblem) -> M:
+    if isinstance(model, MLP | Demand) and model.trunk.pieces is not None and problem.structure:
+        model.trunk.pieces.place(problem.structure.pieces)
+    return model
+
+
 def _is_stuck(problem: FitProblem, model: Linear) -> bool:
     """Where bids rise on both sides of a feature, regression finds no slope, and its flat rule is a local optimum."""
     if not problem.layout.numeric or model.settings.link == "log" or build_loss(problem.settings.loss).is_baseline:
         return False
-    flat = Constant(problem.layout, problem.mechanism.best_constant(problem.validation))
+    flat = Constant(problem.layout, problem.mechanism.best_constant(problem.validation.restated()))
     return problem.revenue(model) <= _NO_BETTER * problem.revenue(flat)
-
-
-def _curved_direction(auctions: Batch) -> Tensor:
-    """The unit direction along which the top bid curves upwards the most: the principal Hessian direction."""
-    rank = auctions.top.argsort().argsort() / len(auctions)
-    x = auctions.numeric.float()
-    direction: Tensor = torch.linalg.eigh(x.T @ (x * (rank - rank.mean())[:, None])).eigenvectors[:, -1]
-    return direction
 
 
 def _climb(problem: FitProblem, model: DirectModel, name: str, solver: GradientSettings) -> Candidate:
@@ -129,8 +130,12 @@ def _climb(problem: FitProblem, model: DirectModel, name: str, solver: GradientS
 def fit_demand(problem: FitProblem, by_likelihood: bool = False, **settings: Any) -> Candidate:
     """Maximum likelihood. It stops on validation revenue or, where hidden bids leave that unknown, on likelihood."""
     view, context = problem.mechanism.as_second_price, problem.context
+    if problem.structure and problem.structure.is_sharp:
+        settings = settings | {"pieces": len(problem.structure.pieces)}
     with context.seeded("demand"):
-        model = Demand.for_data(problem.layout, view(problem.train.sample), **problem.limits, **settings)
+        model = _placed(
+            Demand.for_data(problem.layout, view(problem.train.sample), **problem.limits, **settings), problem
+        )
     objective = weighted_loss(problem.train.sample, view)
     stage = Stage("demand", objective, problem.revenue, context.trainer.max_epochs, _epochs_per_pass(problem.train))
     if by_likelihood:

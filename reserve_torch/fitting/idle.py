@@ -1,7 +1,7 @@
 """Which keys a run's model, solver and auction pass over."""
 
 from reserve_torch.fitting.selection import AutoSettings
-from reserve_torch.keys import idle
+from reserve_torch.keys import idle, was_given
 from reserve_torch.losses.modules import LOSSES
 from reserve_torch.mechanisms import FirstPrice, Mechanism, build_mechanism
 from reserve_torch.training.settings import Settings, name_of, settings_of
@@ -11,7 +11,7 @@ _EXACT = {"constant", "segments"}
 
 def warn_of_idle_keys(settings: Settings, is_searched: bool = False) -> None:
     mechanism, model, solver = build_mechanism(settings.auction), name_of(settings.model), name_of(settings.solver)
-    is_randomised = isinstance(mechanism, FirstPrice) and mechanism.response is None
+    is_randomised = mechanism.is_randomised
     models = set(
         map(name_of, AutoSettings.parse(settings_of(settings.model)).candidates if model == "auto" else [model])
     )
@@ -46,7 +46,7 @@ def warn_of_idle_keys(settings: Settings, is_searched: bool = False) -> None:
 
 
 def _of_auction(mechanism: Mechanism, is_randomised: bool) -> None:
-    if not is_randomised:
+    if not is_randomised and not was_given("data.sold"):
         idle("data.propensity", why="it is for auction=first_price without auction.response")
     if isinstance(mechanism, FirstPrice):
         if mechanism.response != "mixture":

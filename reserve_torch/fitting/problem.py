@@ -1,7 +1,7 @@
 """A fitting problem: the rows to learn from, the rows to select on, and how reserves are scored."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
@@ -11,6 +11,7 @@ from reserve_torch.auctions import Outcome
 from reserve_torch.data.batch import Batch
 from reserve_torch.data.encoder import Encoder, Layout
 from reserve_torch.data.loader import Rows
+from reserve_torch.fitting.structure import Structure, find_structure
 from reserve_torch.mechanisms import Mechanism
 from reserve_torch.models import ReserveModel
 from reserve_torch.training.context import RunContext
@@ -30,6 +31,8 @@ class Candidate:
     """Whether the refit is an exact solve, which is cheap at any size and cannot go wrong."""
     keeps_floors: bool = False
     """Whether the logged floors stay, and the model only stands in where a request has none."""
+    facts: Mapping[str, object] = field(default_factory=dict)
+    """For the metrics."""
 
     def final(self, rows: Rows) -> ReserveModel:
         return self.model if self.refit is None else self.refit(rows)
@@ -53,6 +56,13 @@ class FitProblem:
         return {"low": self.settings.min_reserve, "cap": self.settings.cap}
 
     @cached_property
+    def structure(self) -> Structure | None:
+        """Which numbers matter and where they jump, if that makes a better input than the numbers as they are."""
+        if not self.layout.numeric or self.context.is_first_release:
+            return None
+        return find_structure(self.mechanism.as_second_price(self.train.sample), list(self.layout.labels.values()))
+
+    @cached_property
     def _on_device(self) -> Batch:
         return self.validation.to(self.context.device)
 
@@ -60,7 +70,7 @@ class FitProblem:
         return self._on_device if model.multiple.is_cuda else self.validation
 
     def settle(self, reserve: Tensor, batch: Batch) -> Outcome:
-        return self.mechanism.settle(self.settings.apply(reserve), batch)
+        return self.mechanism.settle(self.settings.apply(reserve, self.mechanism.least(batch)), batch)
 
     def outcome(self, model: ReserveModel) -> Outcome:
         batch = self.validation_for(model)

@@ -16,10 +16,11 @@ from reserve_torch.evaluation.randomised import RandomisedFloors, arm_counts
 from reserve_torch.evaluation.randomness import doubts_about_floors
 from reserve_torch.fitting.problem import Candidate, FitProblem
 from reserve_torch.fitting.selection import LOGGED, ModelSelector
+from reserve_torch.mechanisms import PostedPrice
 from reserve_torch.messages import note
 from reserve_torch.models.base import in_chunks
 from reserve_torch.models.distribution import bin_of
-from reserve_torch.models.response import FloorResponse
+from reserve_torch.models.response import FloorResponse, SaleChance
 from reserve_torch.models.segments import evidence
 from reserve_torch.models.tree import SegmentTree
 from reserve_torch.training.loop import optimise
@@ -67,7 +68,9 @@ def fit_from_randomised(problem: FitProblem) -> tuple[Candidate, dict[str, float
         chosen = constant
     if name == "auto" and doubts_about_floors(model, sample, problem.settings.data.time is not None):
         # Such a model could move floors the wrong way, and nothing in the log would show it.
-        selector.revenues[LOGGED] = problem.validation.weighted_mean(problem.validation.top)
+        selector.revenues[LOGGED] = problem.validation.weighted_mean(
+            problem.validation.with_own_value(problem.validation.top)
+        )
         chosen = replace(chosen, label=LOGGED, keeps_floors=True)
     return chosen, selector.revenues, float(constant.model.predict(sample.thin(1000)).median())
 
@@ -75,7 +78,8 @@ def fit_from_randomised(problem: FitProblem) -> tuple[Candidate, dict[str, float
 def _untrained(problem: FitProblem, settings: dict[str, Any]) -> FloorResponse:
     sample = problem.train.sample
     assert sample.floor is not None
-    edges, floors = _arms(sample.floor)
+    is_posted = isinstance(problem.mechanism, PostedPrice)
+    edges, floors = _arms(sample.floor, is_posted)
     if len(floors) < 2:
         raise InputError(f"The floors in {problem.settings.data.floor!r} never vary, {NO_EVIDENCE}")
     if not sample.top.any():
@@ -85,25 +89,27 @@ def _untrained(problem: FitProblem, settings: dict[str, Any]) -> FloorResponse:
     strata = _strata(problem, sample, bin_of(edges, sample.floor), len(floors))
     settings = {key: value for key, value in settings.items() if key not in ("price_points", "second_bids")}
     with problem.context.seeded("response"):
-        model = FloorResponse.for_arms(
+        model = (SaleChance if is_posted else FloorResponse).for_arms(
             problem.layout, sample, edges, floors, **problem.limits, **settings, strata=strata
         )
     levels = model.strata.grow(sample.numeric, sample.codes, evidence(sample), _STRATUM_AUCTIONS)
     model.tried = torch.ones(sum(level[2] for level in levels), len(floors), dtype=torch.bool)
     counts = arm_counts(model, replace(sample, weight=evidence(sample)))
     model.tried = (counts >= _ARM_AUCTIONS) & (counts >= 0.005 * counts.sum(1, keepdim=True))
-    _refuse_unless_random(problem, model, counts)
+    if not is_posted:
+        _refuse_unless_random(problem, model, counts)
     if strata:
         note(f"The logged floors depend on {', '.join(strata)}, so floors are compared within those segments.")
     return model
 
 
-def _arms(floor: Tensor) -> tuple[Tensor, Tensor]:
+def _arms(floor: Tensor, is_posted: bool) -> tuple[Tensor, Tensor]:
     """The lower edge and the floor of each arm: the logged floors if they are few, and otherwise ranges of them."""
     distinct = floor.unique()
     if len(distinct) <= min(_MAX_EXACT_ARMS, max(2, len(floor) / 100)):
         return distinct, distinct
-    count = int(np.clip(len(floor) ** (1 / 3) / 2, 4, 24))
+    # A smooth curve of sales can tell more prices apart.
+    count = int(np.clip(len(floor) ** (1 / 3) * (1.3 if is_posted else 0.5), 4, 32 if is_posted else 24))
     edges = torch.from_numpy(np.unique(np.quantile(floor.numpy(), np.arange(count) / count, method="lower")))
     arm = bin_of(edges, floor)
     note(f"The logged floors are taken in {len(edges)} ranges, each scored as its mean floor.")
@@ -153,7 +159,8 @@ def _best_single_arm(model: FloorResponse, sample: Batch) -> FloorResponse:
     """The model, held to the arm with the most revenue among those that the most auctions could have had."""
     sample = sample.thin(50_000)
     coverage = model.choices(sample.numeric, sample.codes).double().mean(0)
-    revenue = (model.predict_curves(sample).revenue * sample.weight[:, None]).sum(0)
+    revenue, fill = model.predict_curves(sample)
+    revenue = sample.weight @ (revenue if sample.value is None else revenue - sample.value[:, None] * fill)
     constant = copy.deepcopy(model)
     constant.allowed = (
         torch.arange(len(revenue)) == revenue.masked_fill(coverage < 0.99 * coverage.max(), -math.inf).argmax()

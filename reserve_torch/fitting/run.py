@@ -4,6 +4,7 @@ import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
+from reserve_torch.data.encoder import Encoder
 from reserve_torch.data.loader import Rows
 from reserve_torch.data.log import Log
 from reserve_torch.data.sketch import Sketch
@@ -18,7 +19,7 @@ from reserve_torch.models import CurveModel
 from reserve_torch.models.constant import Constant
 from reserve_torch.policy import Policy
 from reserve_torch.training.context import RunContext
-from reserve_torch.training.data import provenance_of
+from reserve_torch.training.data import logged_prices, provenance_of
 from reserve_torch.training.settings import Settings, name_of
 
 # Beyond this, the validation auctions add too little to be worth a second fit.
@@ -76,12 +77,14 @@ def _finish(choice: SelectionResult, known: Log, scored: Log, is_test: bool) -> 
     problem, settings = choice.problem, choice.problem.settings
     everything = Rows(known, problem.train.encode)
     learnt = everything if is_test else problem.train
-    constant = (
-        problem.mechanism.best_constant(learnt.prices, **problem.limits) if choice.constant is None else choice.constant
-    )
+    constant = choice.constant
+    if constant is None:
+        constant = problem.mechanism.best_constant(
+            logged_prices(learnt, problem.encoder, problem.mechanism), **problem.limits
+        )
 
-    def policy_of(model: Any, keeps_floors: bool = False) -> Policy:
-        parts = (problem.encoder, known.spec, problem.mechanism, settings.bounds, constant)
+    def policy_of(model: Any, keeps_floors: bool = False, encoder: Encoder | None = None) -> Policy:
+        parts = (encoder or problem.encoder.for_serving(), known.spec, problem.mechanism, settings.bounds, constant)
         return Policy(copy.deepcopy(model), *parts, keeps_floors=keeps_floors)
 
     is_worthwhile = len(known) <= _REFIT_AUCTIONS or choice.candidate.is_exact
@@ -89,10 +92,12 @@ def _finish(choice: SelectionResult, known: Log, scored: Log, is_test: bool) -> 
     model, keeps_floors = choice.candidate.model, choice.candidate.keeps_floors
     policy = policy_of(problem.refitted(choice.candidate, everything) if refits else model, keeps_floors)
     # Validation figures must come from the model as it was before it learnt from those auctions.
-    assessment = assess(policy if is_test else policy_of(model, keeps_floors), scored)
+    assessment = assess(policy if is_test else policy_of(model, keeps_floors, problem.encoder), scored)
+    assessment.metrics |= choice.candidate.facts
     if assessment.metrics.get("below_logged_floor") and problem.validation.floor is None:
-        completed = problem.train.encode(assessment.replay.auctions)
-        revenue = problem.mechanism.settle(assessment.replay.reserve, completed).revenue
+        completed, level = problem.train.encode(assessment.replay.auctions), assessment.replay.batch.level
+        unit = 1.0 if level is None else level
+        revenue = unit * problem.mechanism.settle(assessment.replay.reserve / unit, completed).revenue
         assessment.metrics["revenue_estimate"] = completed.weighted_mean(revenue)
     if "demand" in choice.rivals and not isinstance(policy.model, CurveModel):
         assessment.curves = policy_of(choice.rivals["demand"].model)

@@ -83,9 +83,9 @@ class ModelSelector:
         if logged.floor is None or not logged.floor.any():
             return chosen
         floors = logged.per_reserve(logged.floor)
-        outcome = problem.settle(floors, logged)
+        outcome = problem.mechanism.settle(problem.settings.apply(floors), logged)
         is_allowed = bool((problem.settings.apply(floors) == floors).all())
-        revenue = logged.paid if logged.paid is not None and is_allowed else outcome.revenue
+        revenue = logged.with_own_value(logged.paid) if logged.paid is not None and is_allowed else outcome.revenue
         if logged.weighted_mean(outcome.sold) < (problem.settings.min_fill_rate or 0):
             return chosen
         self.revenues[LOGGED] = logged.weighted_mean(revenue)

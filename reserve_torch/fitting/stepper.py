@@ -9,7 +9,9 @@ import polars as pl
 from numpy.typing import NDArray
 
 from reserve_torch import limits
-from reserve_torch.data.encoder import Encoder, LabelColumn, NumberColumn, check_level_count
+from reserve_torch.data.columns.labels import LabelColumn, check_level_count
+from reserve_torch.data.columns.numbers import NumberColumn
+from reserve_torch.data.encoder import Encoder
 from reserve_torch.data.schema import SECOND, TOP, WEIGHT, Schema
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError, suggest

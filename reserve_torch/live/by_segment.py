@@ -9,7 +9,8 @@ import polars as pl
 import torch
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
-from reserve_torch.data.encoder import Encoder, LabelColumn
+from reserve_torch.data.columns.labels import LabelColumn
+from reserve_torch.data.encoder import Encoder
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
 from reserve_torch.live.revenue_curve import Limits, Observations, Proposal, next_floors

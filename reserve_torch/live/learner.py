@@ -31,11 +31,11 @@ class OnlineLearner:
         auction_id: One row a bid: the column, or [columns], that names the auction.
         bid: One row a bid: the bid.
         bidder: One row a bid: who bid; a bidder's highest bid counts once.
-        features: [columns] known before the auction; by default, all the others.
+        features: The columns known before the auction; by default, all the others.
         categorical: Those of them that are labels even if they look like numbers.
-        time: Orders the split, and gives the hour and weekday as features.
+        time: Orders the auctions of each call.
         weight: How many auctions a row stands for.
-        group: Solver=online: one model for each value, such as the publisher.
+        group: One model for each value, such as the publisher.
         on_bad_rows: Error, or skip to go on and count them.
         keep: Use only rows with these values: {status:[won,lost]}.
         decimal: Point or comma, where 1,234 is ambiguous.

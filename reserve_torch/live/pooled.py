@@ -11,7 +11,8 @@ import safetensors.torch
 import torch
 
 from reserve_torch.data.batch import Requests
-from reserve_torch.data.encoder import Encoder, LabelColumn
+from reserve_torch.data.columns.labels import LabelColumn
+from reserve_torch.data.encoder import Encoder
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.live.curve_fit import FIRST_SPREADS, Cells, Fit, Spreads, fit_curves
 from reserve_torch.mechanisms import FirstPrice

@@ -4,12 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from reserve_torch.mechanisms.base import Mechanism, SecondPrice
-from reserve_torch.mechanisms.first_price import FirstPrice
+from reserve_torch.mechanisms.first_price import FirstPrice, PostedPrice
 from reserve_torch.mechanisms.personal import Eager, Lazy
 from reserve_torch.mechanisms.position import GSP
 from reserve_torch.options import choose
 
-MECHANISMS: dict[str, type[Mechanism]] = {kind.name: kind for kind in (SecondPrice, FirstPrice, Lazy, Eager, GSP)}
+MECHANISMS: dict[str, type[Mechanism]] = {
+    kind.name: kind for kind in (SecondPrice, FirstPrice, Lazy, Eager, GSP, PostedPrice)
+}
 
 
 def build_mechanism(choice: str | Mapping[str, Any]) -> Mechanism:

@@ -1,5 +1,6 @@
 """Most auctions' revenue is a weighted sum of second-price revenues, so one set of losses and solvers serves all."""
 
+import functools
 import math
 from typing import Any, ClassVar, NamedTuple
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from reserve_torch.auctions import Outcome, is_sold, second_price_revenue
-from reserve_torch.data.batch import Batch
+from reserve_torch.data.batch import Batch, Requests
 from reserve_torch.losses import Loss
 from reserve_torch.options import Options
 from reserve_torch.solvers import best_multiple, best_reserve
@@ -25,12 +26,27 @@ class Terms(NamedTuple):
         return reserve[:, None] if self.rows is None else reserve[self.rows]
 
 
+@functools.lru_cache(maxsize=64)
+def constants(values: tuple[float, ...], device: torch.device) -> Tensor:
+    """Copied to each device once, and not at every step."""
+    with torch.inference_mode(False):
+        return torch.tensor(values, dtype=torch.float64, device=device)
+
+
 class Mechanism(Options):
     name: ClassVar[str]
     personal: ClassVar[bool] = False
     """Whether each bid has its own reserve."""
-    needs_bids: ClassVar[bool] = False
-    """Whether more than the two highest bids matter."""
+
+    @property
+    def needs_bids(self) -> bool:
+        """Whether more than the two highest bids matter."""
+        return self.personal
+
+    @property
+    def is_randomised(self) -> bool:
+        """Whether a reserve can be judged only by the auctions that were given it, and not by replay."""
+        return False
 
     @property
     def assumption(self) -> str:
@@ -47,6 +63,10 @@ class Mechanism(Options):
     def prepare(self, batch: Batch) -> Batch:
         """Turn logged bids into what stays the same when the reserve changes."""
         return batch
+
+    def least(self, requests: Requests) -> Tensor | None:
+        """No reserve goes under the seller's own value, unless that would be a floor that was never tried."""
+        return None if requests.value is None or self.is_randomised else requests.per_reserve(requests.value)
 
     def terms(self, batch: Batch) -> Terms:
         return Terms(batch.top[:, None], batch.second[:, None])
@@ -86,11 +106,9 @@ class Mechanism(Options):
         else:
             numeric, codes = batch.numeric[terms.rows.flatten()], batch.codes[terms.rows.flatten()]
         weight = (batch.weight[:, None] * terms.share).expand_as(terms.top)
-        floor = batch.floor if width == 1 else None
-        kept = None if batch.kept is None else batch.kept.repeat_interleave(width)
-        return Batch(
-            numeric, codes, terms.top.flatten(), terms.second.flatten(), weight.flatten(), floor=floor, kept=kept
-        )
+        names = ("kept", "value", "level", *["floor", "at_least"] * (width == 1))
+        more = {name: x.repeat_interleave(width) for name in names if (x := getattr(batch, name)) is not None}
+        return Batch(numeric, codes, terms.top.flatten(), terms.second.flatten(), weight.flatten(), **more)
 
     def best_constant(self, batch: Batch, low: float = 0.0, cap: float = math.inf) -> float:
         """The exact best reserve to share among all auctions and bidders."""

@@ -6,8 +6,10 @@ from typing import Literal
 import torch
 from pydantic import Field
 
+from reserve_torch.auctions import second_price_revenue
 from reserve_torch.data.batch import Batch
-from reserve_torch.mechanisms.base import Mechanism, Terms
+from reserve_torch.mechanisms.base import Mechanism, Terms, constants
+from reserve_torch.mechanisms.sealed import with_values
 from reserve_torch.options import Share
 
 
@@ -20,12 +22,27 @@ class FirstPrice(Mechanism):
 
     name = "first_price"
 
-    response: Literal["perfect", "mixture", "none"] | None = None
+    response: Literal["perfect", "mixture", "none", "equilibrium"] | None = None
     shading: float = Field(default=0.7, gt=0, le=1)
     responsive: Share = 0.5
 
     @property
+    def needs_bids(self) -> bool:
+        return self.response == "equilibrium"
+
+    @property
+    def is_randomised(self) -> bool:
+        return self.response is None
+
+    @property
     def assumption(self) -> str:
+        if self.response == "equilibrium":
+            return (
+                "Values are recovered from the sealed bids. This assumes that bidders are alike and neutral to risk, "
+                "know how many rivals they have, draw private values independently given the lot's features, do not "
+                "collude, and would still take part under a reserve. Anything about a lot that they see and the log "
+                "lacks makes the reserve too high. The log cannot confirm any of it."
+            )
         if self.response is None:
             return (
                 "The gain is estimated from the randomised floors in the log. This assumes that floors were drawn "
@@ -39,6 +56,11 @@ class FirstPrice(Mechanism):
 
     def prepare(self, batch: Batch) -> Batch:
         floor, paid = batch.floor_or_zero(), batch.paid
+        if self.response == "equilibrium":
+            batch = with_values(batch)
+            if paid is None and batch.floor is not None:
+                paid = second_price_revenue(floor, batch.top, batch.second)
+            return replace(batch, floor=None, at_least=None, paid=paid)
         if paid is None and batch.floor is not None:
             paid = batch.top * (batch.top >= floor)
             paid = paid if batch.kept is None else paid.maximum(batch.kept * batch.has_deal)
@@ -51,6 +73,7 @@ class FirstPrice(Mechanism):
             top=torch.where(batch.top == floor, floor, batch.top / shading),
             second=batch.top,
             floor=None,
+            at_least=None,
             paid=paid,
         )
 
@@ -58,11 +81,27 @@ class FirstPrice(Mechanism):
         if self.response != "mixture":
             return super().terms(batch)
         top = torch.stack([batch.top, batch.second], 1)
-        return Terms(top, batch.second[:, None].expand_as(top), top.new_tensor([self.responsive, 1 - self.responsive]))
+        return Terms(
+            top, batch.second[:, None].expand_as(top), constants((self.responsive, 1 - self.responsive), top.device)
+        )
 
     def oracle(self, batch: Batch) -> torch.Tensor:
-        return torch.maximum(self._responding * batch.top, batch.second)
+        best = torch.maximum(self._responding * batch.top, batch.second)
+        return best if batch.value is None else best.maximum(batch.value)
 
     @property
     def _responding(self) -> float:
-        return {"perfect": 1.0, "mixture": self.responsive}.get(str(self.response), 0.0)
+        return {"perfect": 1.0, "equilibrium": 1.0, "mixture": self.responsive}.get(str(self.response), 0.0)
+
+
+class PostedPrice(FirstPrice):
+    """Lots that sold at their opening price or not at all. Like first-price floors, openings must have varied."""
+
+    name = "posted_price"
+
+    @property
+    def assumption(self) -> str:
+        return (
+            "The gain is estimated from the opening prices in the log. This assumes that they were drawn at random "
+            "among like lots, and that an unsold lot is not listed again."
+        )

@@ -15,7 +15,6 @@ _TRAINED_BIDS = 5
 class Lazy(Mechanism):
     name = "lazy"
     personal = True
-    needs_bids = True
 
     def terms(self, batch: Batch) -> Terms:
         return Terms(batch.top[:, None], batch.second[:, None], rows=batch.leading(1)[0])
@@ -27,13 +26,21 @@ class Eager(Lazy):
     name = "eager"
 
     def settle(self, reserve: Tensor, batch: Batch) -> Outcome:
-        return eager_auction(reserve, *batch.ragged(), len(batch))
+        outcome = eager_auction(reserve, *batch.ragged(), len(batch))
+        return (
+            outcome
+            if batch.value is None
+            else outcome._replace(revenue=outcome.revenue.where(outcome.sold, batch.value))
+        )
 
     def loss(self, loss: Loss, reserve: Tensor, batch: Batch, unit: Tensor) -> Tensor:
         if not isinstance(loss, SmoothedLoss):
             return super().loss(loss, reserve, batch, unit)
         entries, bids = batch.leading(_TRAINED_BIDS)
-        return -smoothed_eager_revenue(reserve[entries], (bids / unit).to(reserve.dtype), loss.alpha)
+        # Counted from the seller's own value, under which nothing is sold.
+        kept = torch.zeros_like(unit) if batch.value is None else batch.value[:, None]
+        reserves = reserve[entries] - (kept / unit).to(reserve.dtype)
+        return -smoothed_eager_revenue(reserves, ((bids - kept).clamp_min(0) / unit).to(reserve.dtype), loss.alpha)
 
     def best_multiple(self, reserve: Tensor, batch: Batch) -> float:
         """The best on a grid around the lazy optimum, which is cheaper than an exact sweep and as good held out."""

@@ -11,12 +11,11 @@ from torch import Tensor
 from reserve_torch.auctions import Outcome, is_sold, recover_values
 from reserve_torch.auctions.position import second_price_terms
 from reserve_torch.data.batch import Batch
-from reserve_torch.mechanisms.base import Mechanism, Terms
+from reserve_torch.mechanisms.base import Mechanism, Terms, constants
 
 
 class GSP(Mechanism):
     name = "gsp"
-    needs_bids = True
 
     ctr: tuple[float, ...] = Field(default=(1.0, 0.7, 0.5), min_length=1, max_length=32)
     pricing: Literal["gsp", "vcg"] = "gsp"
@@ -38,6 +37,10 @@ class GSP(Mechanism):
         )
 
     @property
+    def needs_bids(self) -> bool:
+        return True
+
+    @property
     def capacity(self) -> float:
         return sum(self.ctr)
 
@@ -53,7 +56,7 @@ class GSP(Mechanism):
         return self._recover(logged.leading(len(self.ctr) + 1)[1], logged)[1] | (self.pricing == "vcg")
 
     def terms(self, batch: Batch) -> Terms:
-        return Terms(*second_price_terms(batch.leading(len(self.ctr) + 1)[1], batch.top.new_tensor(self.ctr)))
+        return Terms(*second_price_terms(batch.leading(len(self.ctr) + 1)[1], constants(self.ctr, batch.top.device)))
 
     def settle(self, reserve: Tensor, batch: Batch) -> Outcome:
         """`sold` is the share of the slots that are filled."""
@@ -66,7 +69,7 @@ class GSP(Mechanism):
 
     def _recover(self, bids: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
         floor = batch.floor_or_zero()
-        return recover_values(floor, bids, bids.new_tensor(self.ctr))
+        return recover_values(floor, bids, constants(self.ctr, bids.device))
 
 
 def check_click_rates(ctr: tuple[float, ...], key: str) -> None:

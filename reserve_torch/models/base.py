@@ -36,6 +36,8 @@ class ReserveModel(nn.Module):
 
     name: ClassVar[str]
     Settings: ClassVar[type[Options]] = Options
+    is_dear: ClassVar[bool] = False
+    """Whether a row costs so much to price that repeated ones are worth looking for."""
     settings: Any
     multiple: Tensor
 
@@ -52,11 +54,19 @@ class ReserveModel(nn.Module):
     def reserve(self, numeric: Tensor, codes: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def forward(self, numeric: Tensor, codes: Tensor) -> Tensor:
-        return self.reserve(numeric, codes).double() * self.multiple
+    def reserve_for(self, numeric: Tensor, codes: Tensor, value: Tensor) -> Tensor:
+        """For a seller who keeps `value` if nothing sells. Most models have it among their numbers already."""
+        return self.reserve(numeric, codes)
+
+    def forward(self, numeric: Tensor, codes: Tensor, value: Tensor | None = None) -> Tensor:
+        reserve = self.reserve(numeric, codes) if value is None else self.reserve_for(numeric, codes, value)
+        return reserve.double() * self.multiple
 
     def predict(self, requests: Requests) -> Tensor:
-        return in_chunks(self, requests.numeric, requests.codes)
+        """Reserves at the price level of each request."""
+        level = 1.0 if requests.level is None else requests.per_reserve(requests.level)
+        values = [] if requests.value is None else [requests.per_reserve(requests.value) / level]
+        return (once_each if self.is_dear else in_chunks)(self, requests.numeric, requests.codes, *values) * level
 
     def curves_at(self, requests: Requests, reserves: Tensor) -> "Curves":
         raise InputError(
@@ -151,6 +161,7 @@ class CurveModel(ReserveModel):
         layout: The numbers and labels that it is given.
     """
 
+    is_dear = True
     prices: Tensor
     allowed: Tensor
     fill_value: Tensor
@@ -170,9 +181,6 @@ class CurveModel(ReserveModel):
     def curves(self, numeric: Tensor, codes: Tensor) -> Curves:
         raise NotImplementedError
 
-    def predict(self, requests: Requests) -> Tensor:
-        return once_each(self, requests.numeric, requests.codes)
-
     def predict_curves(self, requests: Requests) -> Curves:
         both = once_each(lambda *features: torch.stack(self.curves(*features), 1), requests.numeric, requests.codes)
         return Curves(*both.unbind(1))
@@ -186,9 +194,12 @@ class CurveModel(ReserveModel):
         return Curves(reserves * fill_at + excess, fill_at)
 
     def reserve(self, numeric: Tensor, codes: Tensor) -> Tensor:
+        return self.reserve_for(numeric, codes, torch.zeros_like(self.fill_value))
+
+    def reserve_for(self, numeric: Tensor, codes: Tensor, value: Tensor) -> Tensor:
         revenue, fill = self.curves(numeric, codes)
-        worth = torch.where(self.choices(numeric, codes), revenue + self.fill_value * fill, -1e38)
-        return self.prices[worth.argmax(1)]
+        worth = revenue + (self.fill_value - value.reshape(-1, 1)) * fill
+        return self.prices[torch.where(self.choices(numeric, codes), worth, -1e38).argmax(1)]
 
     def choices(self, numeric: Tensor, codes: Tensor) -> Tensor:
         """Which prices may be picked; it broadcasts to (rows, prices)."""

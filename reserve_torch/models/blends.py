@@ -53,7 +53,9 @@ class SegmentDemand(CurveModel):
         segment = in_chunks(model.tree, auctions.numeric, auctions.codes)
         weight = weight * (segment > 0)
         model.auctions = torch.bincount(segment, weight, count)[:, None]
-        model.revenue, model.sales = replayed_curves(model.prices, replace(auctions, weight=weight), segment, count)
+        model.revenue, model.sales = replayed_curves(
+            model.prices, replace(auctions, weight=weight, kept=None), segment, count
+        )
         return model.eval()
 
     def curves(self, numeric: Tensor, codes: Tensor) -> Curves:
@@ -67,6 +69,7 @@ class Average(ReserveModel):
     """The mean of its parts' reserves. Where prices are smooth, their errors partly cancel."""
 
     name = "average"
+    is_dear = True
 
     class Settings(Options):
         parts: tuple[dict[str, Any], ...]
@@ -85,6 +88,9 @@ class Average(ReserveModel):
 
     def reserve(self, numeric: Tensor, codes: Tensor) -> Tensor:
         return torch.stack([part(numeric, codes) for part in self.parts]).mean(0)
+
+    def reserve_for(self, numeric: Tensor, codes: Tensor, value: Tensor) -> Tensor:
+        return torch.stack([part(numeric, codes, value) for part in self.parts]).mean(0)
 
     def curves_at(self, requests: Requests, reserves: Tensor) -> Curves:
         part = next((part for part in self.parts if isinstance(part, CurveModel)), None)

@@ -114,12 +114,11 @@ class Demand(CurveModel):
             self._logits(batch.numeric, batch.codes),
             (batch.top, batch.second),
             hidden_below(batch),
+            (batch.at_least, None),
             strict=False,
         )
         return (
-            torch.stack([negative_log_likelihood(x, self.prices, bids, below) for x, bids, below in heads])
-            .sum(0)
-            .mean(0)
+            torch.stack([negative_log_likelihood(logits, self.prices, *seen) for logits, *seen in heads]).sum(0).mean(0)
         )
 
     def _logits(self, numeric: Tensor, codes: Tensor) -> list[Tensor]:

@@ -65,12 +65,16 @@ def replayed_curves(prices: Tensor, auctions: Batch, group: Tensor, groups: int)
     return prices * sales + excess + kept[:, :1] - kept, sales
 
 
-def negative_log_likelihood(logits: Tensor, prices: Tensor, bids: Tensor, hidden_below: Tensor | None) -> Tensor:
+def negative_log_likelihood(
+    logits: Tensor, prices: Tensor, bids: Tensor, hidden_below: Tensor | None, at_least: Tensor | None = None
+) -> Tensor:
     """For each member and row. Where `hidden_below` is positive, the bid is known only to lie below it."""
     if hidden_below is None:
         bins = bin_of(prices, bids).expand(len(logits), -1)
         return F.cross_entropy(logits.flatten(0, 1), bins.flatten(), reduction="none").view_as(bins)
     exact = F.one_hot(bin_of(prices, bids), len(prices)).bool()
+    if at_least is not None:
+        exact |= at_least[:, None] & (prices > bids[:, None])
     possible = torch.where(hidden_below[:, None] > 0, prices < hidden_below[:, None], exact)
     return logits.logsumexp(-1) - logits.masked_fill(~possible, -torch.inf).logsumexp(-1)
 

@@ -34,6 +34,7 @@ class Kernel(DirectModel):
     """
 
     name = "kernel"
+    is_dear = True
     landmark_numeric: Tensor
     landmark_codes: Tensor
     whitening: Tensor
@@ -46,6 +47,8 @@ class Kernel(DirectModel):
         bandwidth: PositiveFloat = 0.7
         degree: int = Field(default=2, ge=1, le=8)
         landmarks: int = Field(default=512, ge=1, le=limits.KERNEL_SIZE)
+        directions: int = Field(default=0, ge=0, le=64)
+        """Above 0, the numbers are first projected on this many learnt directions. `fit` tries both."""
 
     @saves_settings("model")
     def __init__(
@@ -61,11 +64,12 @@ class Kernel(DirectModel):
         link: Literal["auto", "identity", "log"] = "identity",
     ) -> None:
         super().__init__(layout)
-        size = self.settings.landmarks
-        self.register_buffer("landmark_numeric", torch.zeros(size, len(layout.numeric)))
+        size, numbers = self.settings.landmarks, self.settings.directions or len(layout.numeric)
+        self.metric = nn.Parameter(torch.zeros(len(layout.numeric), numbers)) if self.settings.directions else None
+        self.register_buffer("landmark_numeric", torch.zeros(size, numbers))
         self.register_buffer("landmark_codes", torch.zeros(size, len(layout.labels), dtype=torch.long))
         self.register_buffer("whitening", torch.eye(size))
-        self._length = max(1, len(layout.numeric) + len(layout.labels))
+        self._length = max(1, numbers + len(layout.labels))
         self.register_buffer("width", torch.tensor(2 * self._length * self.settings.bandwidth**2))
         self.weight = nn.Parameter(torch.zeros(size))
         self.bias = nn.Parameter(torch.zeros(()))
@@ -78,7 +82,9 @@ class Kernel(DirectModel):
     def start_at(self, sample: Batch) -> None:
         super().start_at(sample)
         rows = torch.randperm(len(sample.numeric))[torch.arange(self.settings.landmarks) % len(sample.numeric)]
-        self.landmark_numeric, self.landmark_codes = sample.numeric[rows], sample.codes[rows]
+        if self.metric is not None:
+            self.metric.data = telling_directions(sample, self.settings.directions).contiguous()
+        self.landmark_numeric, self.landmark_codes = self._projected(sample.numeric[rows]).detach(), sample.codes[rows]
         values, vectors = torch.linalg.eigh(self.gram(self.landmark_numeric, self.landmark_codes).double())
         # Directions that float32 cannot resolve are dropped, not blown up.
         self.whitening = (vectors * torch.where(values > 1e-6 * values[-1], values.rsqrt(), 0.0)).float().contiguous()
@@ -97,14 +103,27 @@ class Kernel(DirectModel):
             return ((1 + dot / self._length) / 2) ** self.settings.degree
         return ((2 * dot - lengths) / self.width).exp()
 
+    def _projected(self, numeric: Tensor) -> Tensor:
+        return numeric if self.metric is None else numeric @ self.metric
+
     def score(self, numeric: Tensor, codes: Tensor) -> Tensor:
-        return (self.gram(numeric, codes) @ (self.whitening @ self.weight[:, None]))[:, 0] + self.bias
+        return (self.gram(self._projected(numeric), codes) @ (self.whitening @ self.weight[:, None]))[:, 0] + self.bias
 
     def design(self, numeric: Tensor, codes: Tensor) -> Tensor:
         """The dense matrix X of which the reserve is X·w."""
-        return F.pad(self.gram(numeric, codes) @ self.whitening, (1, 0), value=1.0)
+        return F.pad(self.gram(self._projected(numeric), codes) @ self.whitening, (1, 0), value=1.0)
 
     @torch.no_grad()
     def set_coefficients(self, w: Tensor) -> None:
         self.bias.copy_(w[0] - 1)
         self.weight.copy_(w[1:])
+
+
+def telling_directions(auctions: Batch, count: int) -> Tensor:
+    """Unit columns: where the top bid curves upwards the most (Li 1992), where it rises, and the next most curved."""
+    bids, x = auctions.top if not auctions.personal else auctions.ragged()[0], auctions.numeric.float()
+    step = -(-len(x) // 100_000)
+    rank, x = bids[::step].argsort().argsort() / len(bids[::step]), x[::step]
+    weighted = x * (rank - rank.mean())[:, None]
+    curved = torch.linalg.eigh(x.T @ weighted).eigenvectors.flip(1)
+    return torch.column_stack([curved[:, 0], F.normalize(weighted.sum(0), dim=0), curved[:, 1:]])[:, :count]

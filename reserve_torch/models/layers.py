@@ -53,10 +53,32 @@ class Embeddings(nn.Module):
         return self.weight.index_select(0, index.flatten()).unflatten(0, index.shape)
 
 
+class Pieces(nn.Module):
+    """Ramps and steps in some of the numbers: (rows, D) to (rows, pieces). The other numbers are not seen."""
+
+    table: Tensor
+    columns: Tensor
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self.register_buffer("columns", torch.zeros(count, dtype=torch.long))
+        self.register_buffer("table", torch.zeros(4, count))
+
+    def place(self, pieces: Tensor) -> None:
+        """A row for each piece: its column, start, slope, and lowest and highest value."""
+        self.columns, self.table = pieces[:, 0].long(), pieces[:, 1:].T.float().contiguous()
+
+    def forward(self, numeric: Tensor) -> Tensor:
+        start, slope, low, high = self.table
+        return ((numeric.index_select(1, self.columns) - start) * slope).maximum(low).minimum(high)
+
+
 class TrunkSettings(Options):
     hidden: tuple[Width, ...] = Field(default=(64, 64), min_length=1, max_length=32)
     embedding: int = Field(default=16, ge=1, le=1024)
     level_dropout: float = Field(default=0.05, ge=0, lt=1)
+    pieces: int = Field(default=0, ge=0, le=limits.COLUMNS)
+    """How many `Pieces` take the place of the numbers. `fit` sets it from the log."""
 
 
 class Trunk(nn.Module):
@@ -68,10 +90,12 @@ class Trunk(nn.Module):
         self.embeddings = (
             Embeddings(members, levels, settings.embedding, 0.05, settings.level_dropout) if levels else None
         )
-        widths = [max(1, len(layout.numeric) + len(levels) * settings.embedding), *settings.hidden]
+        self.pieces = Pieces(settings.pieces) if settings.pieces else None
+        widths = [max(1, (settings.pieces or len(layout.numeric)) + len(levels) * settings.embedding), *settings.hidden]
         self.layers = nn.ModuleList(Dense(members, *pair) for pair in itertools.pairwise(widths))
 
     def forward(self, numeric: Tensor, codes: Tensor) -> Tensor:
+        numeric = numeric if self.pieces is None else self.pieces(numeric)
         x = numeric.expand(self.members, -1, -1)
         if self.embeddings is not None:
             vectors = self.embeddings(codes).flatten(2)

@@ -17,6 +17,8 @@ from reserve_torch.models.layers import Dense, Trunk
 from reserve_torch.models.tree import SegmentTree
 from reserve_torch.options import Names, saves_settings
 
+_SHAPES = 6
+
 
 class FloorResponse(CurveModel):
     """Revenue at each logged floor r is the demand part r·D(r | x) plus the bidding part E(r | x).
@@ -67,10 +69,13 @@ class FloorResponse(CurveModel):
         model.edges = edges
         model.set_prices(floors, low, cap)
         model.scale.fill_(sample.weighted_mean(sample.top))
-        bins = torch.cat([floors.new_zeros(1), floors + floors[1] / 2])
-        for distribution in (model.values, model.excess):
-            distribution.start_at(bins, bins, torch.ones_like(bins))
+        model.start_at(floors)
         return model
+
+    def start_at(self, floors: Tensor) -> None:
+        bins = torch.cat([floors.new_zeros(1), floors + floors[1] / 2])
+        for distribution in (self.values, self.excess):
+            distribution.start_at(bins, bins, torch.ones_like(bins))
 
     def arm(self, floor: Tensor) -> Tensor:
         """The arm whose range holds a floor. One that rounding has left just under an arm is still that arm."""
@@ -116,3 +121,30 @@ class FloorResponse(CurveModel):
         hidden = self.trunk(numeric, codes)
         demand, shape = (tail_sums(head(hidden).softmax(-1))[..., 1:] for head in (self.values, self.excess))
         return demand, shape * self.level(hidden).clamp_max(10).exp()
+
+
+class SaleChance(FloorResponse):
+    """For lots that sell at their opening price or not at all. A sale says so little that the curve must be smooth."""
+
+    name = "sale chance"
+    basis: Tensor
+
+    @saves_settings("model")
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
+        del self.values, self.excess
+        self.level = Dense(self.trunk.members, self.settings.hidden[-1], 1 + _SHAPES, gain=0.3)
+        self.register_buffer("basis", torch.zeros(_SHAPES, self.settings.price_points))
+
+    def start_at(self, floors: Tensor) -> None:
+        logs = floors.clamp_min(floors[1] / 4).log()
+        rank = torch.linspace(-2, 2, len(floors), dtype=floors.dtype)
+        shapes = torch.stack(
+            [floors, logs, floors**2, (2 * rank + 2).sigmoid(), (2 * rank).sigmoid(), (2 * rank - 2).sigmoid()]
+        )
+        self.basis = ((shapes - shapes.mean(1, keepdim=True)) / shapes.std(1, keepdim=True)).float()
+
+    def _parts(self, numeric: Tensor, codes: Tensor) -> tuple[Tensor, Tensor]:
+        height, slopes = self.level(self.trunk(numeric, codes)).split([1, _SHAPES], -1)
+        demand = (height - (slopes - 1.5).clamp_max(3).exp() @ self.basis).sigmoid()
+        return demand, 0 * demand

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from reserve_torch.data.batch import Batch
 from reserve_torch.data.encoder import Layout
-from reserve_torch.models.base import ReserveModel
+from reserve_torch.models.base import ReserveModel, positive_quantiles
 from reserve_torch.models.tree import SegmentTree
 from reserve_torch.options import Names, Options, saves_settings
 from reserve_torch.solvers import best_reserve_by_group
@@ -33,10 +33,23 @@ class Segments(ReserveModel):
         self.register_buffer("reserves", torch.zeros(1, dtype=torch.float64))
 
     @classmethod
-    def exact(cls, layout: Layout, auctions: Batch, low: float = 0.0, cap: float = math.inf, **settings: Any) -> Self:
-        """The exact optimum of each segment of second-price `auctions`."""
+    def exact(
+        cls,
+        layout: Layout,
+        auctions: Batch,
+        low: float = 0.0,
+        cap: float = math.inf,
+        by_evidence: bool = False,
+        **settings: Any,
+    ) -> Self:
+        """The exact optimum of each segment of second-price `auctions`.
+
+        With `by_evidence`, a segment under `min_auctions` still gets its own if its prices are clearly its own.
+        """
         model = cls.of(layout, settings)
-        levels = model.tree.grow(auctions.numeric, auctions.codes, evidence(auctions), model.settings.min_auctions or 1)
+        signal = auctions.top.clamp_min(positive_quantiles(auctions.top, [0.02])[0] / 2).log() if by_evidence else None
+        least = model.settings.min_auctions or 1
+        levels = model.tree.grow(auctions.numeric, auctions.codes, evidence(auctions), least, signal)
         auctions, reserves = auctions.worth_selling(), []
         for rows, segment, count in levels:
             bids = (column[rows].numpy() for column in (auctions.top, auctions.second, auctions.weight))

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from reserve_torch.data.encoder import Layout
 
 _NUMERIC_BINS = 8
+_FEWEST = 5
 _MAX_CHILDREN = 40_000
 
 
@@ -61,8 +62,13 @@ class SegmentTree(nn.Module):
             segment = split(segment, numeric, codes)
         return segment
 
-    def grow(self, numeric: Tensor, codes: Tensor, weight: Tensor, least: float) -> list[tuple[Tensor, Tensor, int]]:
-        """Make each segment that has `least` weight. For each level: its rows, their segment from 0, and the count."""
+    def grow(
+        self, numeric: Tensor, codes: Tensor, weight: Tensor, least: float, signal: Tensor | None = None
+    ) -> list[tuple[Tensor, Tensor, int]]:
+        """Make each segment that has `least` weight, or whose `signal` differs clearly from its parent's.
+
+        Returns, for each level: its rows, their segment from 0, and the count.
+        """
         segment = codes.new_zeros(len(codes))
         levels = [(torch.arange(len(codes)), segment, 1)]
         for split in self.splits:
@@ -72,7 +78,10 @@ class SegmentTree(nn.Module):
             keys, member = split.key(segment, numeric, codes).unique(return_inverse=True)
             mass = torch.bincount(member, weight)
             # Code 0 stands for many rare levels, and must fall back like an unseen one.
-            is_kept = (mass >= least) & ((keys % split.values > 0) | (not split.is_label))
+            is_supported = mass >= least
+            if signal is not None:
+                is_supported |= _differs(signal, weight, member, keys // split.values)
+            is_kept = is_supported & ((keys % split.values > 0) | (not split.is_label))
             is_kept[(mass * is_kept).argsort(descending=True, stable=True)[_MAX_CHILDREN:]] = False
             first_id = sum(count for _, _, count in levels)
             split.set_children(keys[is_kept], first_id)
@@ -81,6 +90,19 @@ class SegmentTree(nn.Module):
             segment = segment.index_put((rows,), child + first_id)
             levels.append((rows, child, int(is_kept.sum())))
         return levels
+
+
+def _differs(signal: Tensor, weight: Tensor, member: Tensor, parent: Tensor) -> Tensor:
+    """Whether each child's mean is so far from its parent's that chance cannot explain it, and far enough to matter."""
+    mass = torch.bincount(member, weight).clamp_min(1e-300)
+    mean, children = torch.bincount(member, weight * signal) / mass, torch.bincount(parent)[parent]
+    whole = torch.bincount(parent, mass)[parent]
+    gap = mean - torch.bincount(parent, mass * mean)[parent] / whole
+    within = torch.bincount(parent[member], weight * (signal - mean[member]) ** 2)[parent] / (
+        whole - children
+    ).clamp_min(1)
+    is_far = gap.abs() > (0.6 * within.sqrt()).clamp_min(0.05)
+    return (mass >= _FEWEST) & is_far & (gap**2 > (9 + 2 * children.log()) * within * (1 / mass - 1 / whole))
 
 
 def _knots(values: np.ndarray) -> Tensor:

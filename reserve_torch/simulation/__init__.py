@@ -8,11 +8,23 @@ from reserve_torch.options import choose
 from reserve_torch.simulation.base import Market
 from reserve_torch.simulation.bidders import BidderMarket, SearchMarket
 from reserve_torch.simulation.first_price import FirstPriceMarket
+from reserve_torch.simulation.goods import MovingMarket, ShapedMarket, TitleMarket
 from reserve_torch.simulation.publishers import Publisher
 from reserve_torch.simulation.second_price import AdMarket, DriftingMarket, GaussianMarket
 
 MARKETS: dict[str, type[Market]] = {
-    kind.name: kind for kind in (AdMarket, GaussianMarket, DriftingMarket, FirstPriceMarket, BidderMarket, SearchMarket)
+    kind.name: kind
+    for kind in (
+        AdMarket,
+        GaussianMarket,
+        DriftingMarket,
+        FirstPriceMarket,
+        BidderMarket,
+        SearchMarket,
+        MovingMarket,
+        ShapedMarket,
+        TitleMarket,
+    )
 }
 
 __all__ = [

@@ -15,11 +15,13 @@ from reserve_torch.data.io.sources import Frame
 from reserve_torch.data.loader import Batches, Rows, batch_size_for, capacity
 from reserve_torch.data.log import MIN_AUCTIONS, Log
 from reserve_torch.data.reader import read_log
+from reserve_torch.data.schema import FLOOR, SOLD, TOP
 from reserve_torch.data.sketch import Sketch
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
 from reserve_torch.keys import takes_keys, was_given
-from reserve_torch.mechanisms import FirstPrice, build_mechanism
+from reserve_torch.mechanisms import Mechanism, PostedPrice, build_mechanism
+from reserve_torch.messages import note
 from reserve_torch.models import ReserveModel
 from reserve_torch.policy import Policy, Provenance
 from reserve_torch.training.settings import Choice, Settings, name_of
@@ -42,8 +44,10 @@ class AuctionDataModule(LightningDataModule):
         bidder: That of the bidder.
         features: The columns that are known before the auction; by default, all the others.
         categorical: Those of them that are labels even if they look like numbers.
+        text: Columns of free text.
         time: The column that orders the split.
         weight: That of how many auctions a row stands for.
+        seller_value: A column or a number: what an unsold lot is worth to its seller.
         validation: The share of the auctions to hold out: the latest, if there is a time.
         data: Any other `data.*` keys, unprefixed.
         auction: The kind of auction, as for `fit`.
@@ -65,8 +69,10 @@ class AuctionDataModule(LightningDataModule):
         bidder: str | None = None,
         features: Sequence[str] | None = None,
         categorical: Sequence[str] = (),
+        text: Sequence[str] = (),
         time: str | None = None,
         weight: str | None = None,
+        seller_value: float | str | None = None,
         validation: float = 0.2,
         data: Mapping[str, Any] | None = None,
         auction: Choice = "second_price",
@@ -76,16 +82,16 @@ class AuctionDataModule(LightningDataModule):
         seed: int = 0,
     ) -> None:
         settings, table = settings_for(frame, {**locals(), "trainer": {"batch_size": batch_size}})
-        mechanism = build_mechanism(auction)
-        if isinstance(mechanism, FirstPrice) and mechanism.response is None:
+        settings = settings.replace(model="custom")
+        if build_mechanism(auction).is_randomised:
             raise InputError("A loss needs auction.response in a first-price auction. For randomised floors, use fit.")
         self._prepare(*read_for(settings, table).split(validation), settings)
 
     @classmethod
-    def of(cls, train: Log, validation: Log, settings: Settings) -> Self:
+    def of(cls, train: Log, validation: Log, settings: Settings, follows_level: bool = True) -> Self:
         """For a log that has been read and split."""
         module = cls.__new__(cls)
-        module._prepare(train, validation, settings)
+        module._prepare(train, validation, settings, follows_level)
         return module
 
     @property
@@ -93,7 +99,8 @@ class AuctionDataModule(LightningDataModule):
         return self.encoder.layout
 
     def encode(self, auctions: pl.DataFrame) -> Batch:
-        return self.mechanism.prepare(self.encoder.batch(auctions))
+        """For training: at a price level of 1."""
+        return self.mechanism.prepare(self.encoder.batch(auctions).restated())
 
     def train_dataloader(self) -> Batches:
         trainer = self.trainer
@@ -109,19 +116,37 @@ class AuctionDataModule(LightningDataModule):
 
     def policy_of(self, model: ReserveModel) -> Policy:
         known = self._known
-        constant = self.mechanism.best_constant(self.train.prices, self.bounds.min_reserve, self.bounds.cap)
-        policy = Policy(copy.deepcopy(model), self.encoder, known.spec, self.mechanism, self.bounds, constant)
+        constant = self.mechanism.best_constant(
+            logged_prices(self.train, self.encoder, self.mechanism), self.bounds.min_reserve, self.bounds.cap
+        )
+        policy = Policy(
+            copy.deepcopy(model), self.encoder.for_serving(), known.spec, self.mechanism, self.bounds, constant
+        )
         policy.provenance = self._provenance.replace(seen=Sketch.of(known))
         return policy
 
-    def _prepare(self, train: Log, validation: Log, settings: Settings) -> None:
+    def _prepare(self, train: Log, validation: Log, settings: Settings, follows_level: bool = True) -> None:
         LightningDataModule.__init__(self)
         known = self._known = train.join(validation)
         self._provenance = provenance_of(known, settings)
         self.settings, self.bounds, self.mechanism = settings, settings.bounds, build_mechanism(settings.auction)
-        self.encoder = Encoder.fit(known.sample(capacity(known)), known.schema, known.spec.time)
+        sample = known.sample(capacity(known))
+        if _shows_only_sales(sample, settings):
+            note("The log shows only whether each lot sold at its opening price, so that is learnt as a posted price.")
+            self.mechanism = PostedPrice()
+        self.encoder = Encoder.fit(sample, known.schema, known.spec.time)
+        # Randomised floors are compared as they were drawn, and the online learner has a level of its own.
+        is_fixed = (
+            self.mechanism.is_randomised
+            or name_of(settings.model) == "constant"
+            or name_of(settings.solver) == "online"
+        )
+        if known.spec.time and follows_level and not is_fixed:
+            self.encoder = self.encoder.with_level(sample)
         self.train = Rows(train, self.encode)
-        self.validation = self.encode(validation.sample(min(VALIDATION_AUCTIONS, capacity(validation))))
+        self.validation = self.mechanism.prepare(
+            self.encoder.batch(validation.sample(min(VALIDATION_AUCTIONS, capacity(validation))))
+        )
         if not (self.train.sample.weight.any() and self.validation.weight.any()):
             raise InputError(
                 f"The weights in {settings.data.weight!r} are all 0 in the training or the validation auctions."
@@ -139,6 +164,26 @@ class _Whole:
 
     def __iter__(self) -> Iterator[Batch]:
         yield self._batch
+
+
+def logged_prices(rows: Rows, encoder: Encoder, mechanism: Mechanism) -> Batch:
+    """`Rows.prices`, not restated."""
+    if encoder.level is None:
+        return rows.prices
+    plain = encoder.replace(level=None, texts=())
+    return Rows(rows.log, lambda auctions: mechanism.prepare(plain.batch(auctions))).prices
+
+
+def _shows_only_sales(auctions: pl.DataFrame, settings: Settings) -> bool:
+    is_plain = (name_of(settings.auction), name_of(settings.solver)) == ("second_price", "gradient")
+    if not (
+        settings.data.sold
+        and settings.data.floor
+        and is_plain
+        and name_of(settings.model) in ("auto", "demand", "constant")
+    ):
+        return False
+    return auctions[FLOOR].n_unique() > 1 and bool((auctions[TOP] == auctions[FLOOR] * auctions[SOLD]).all())
 
 
 def settings_for(frame: Frame | str | Path, keys: Mapping[str, Any]) -> tuple[Settings, Frame | None]:
@@ -167,6 +212,7 @@ def read_for(settings: Settings, frame: Frame | None = None, scratch: Path | Non
         frame,
         personal=mechanism.personal,
         keep_bids=mechanism.needs_bids,
+        may_doubt=True,
         seed=seed,
         scratch=scratch,
     )

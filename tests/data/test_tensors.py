@@ -7,7 +7,8 @@ import torch
 
 from reserve_torch import InputError, limits
 from reserve_torch.data import log as log_module
-from reserve_torch.data.encoder import CLIP, Encoder
+from reserve_torch.data.columns.numbers import CLIP
+from reserve_torch.data.encoder import Encoder
 from reserve_torch.data.loader import Batches, Rows
 from reserve_torch.data.reader import read_log
 from reserve_torch.data.spec import DataSpec

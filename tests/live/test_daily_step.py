@@ -49,7 +49,7 @@ def share_of_best(floor):
 def test_eight_days_bring_a_floor_down_from_the_top_and_one_up_from_a_third(cli, serve, tmp_path):
     cli("experiment", "start={Top:0.9,side:0.33}", "fields=[adUnitCode]", "out=live")
     for _ in range(8):
-        serve({"Top": 1, "side": 2}, auctions=200)
+        serve({"Top": 1, "side": 2}, auctions=400)
         assert "warning" not in cli(*STEP).err
     found = rt.FloorExperiment.load("live/state.json").floors
     assert min(share_of_best(found["Top"]), share_of_best(found["side"] / 2)) > 0.92

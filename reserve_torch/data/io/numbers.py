@@ -28,6 +28,10 @@ _CURRENCY = rf"(US\$|R\$|\p{{Sc}}|{_CODES})"
 _GROUP_SPACE = r"(\d)[\s'’](\d{3})"
 
 
+_DIGITS = r"\d(?:[\d.,'’]|\s\d{3}\b)*\d|\d"
+_MONEY = rf"-?(?:{_CURRENCY}\s*-?(?:{_DIGITS})|(?:{_DIGITS})\s*{_CURRENCY})(?:\s?[kKmM]\b)?"
+
+
 def _pattern(decimal: str, group: str) -> str:
     whole = rf"\d+|[1-9]\d{{0,2}}({group}\d{{2,3}})*{group}\d{{3}}"
     return rf"^[+-]?(({whole})({decimal}\d*)?|{decimal}\d+)([eE][+-]?\d+)?%?$"
@@ -61,10 +65,27 @@ def read_numbers(chunk: Chunk, names: Sequence[str], decimal: str | None) -> dic
     bare = {name: _bare(text) for name, text in written.items()}
     votes = {name: _comma_votes(text) for name, text in bare.items()}
     for name, text in bare.items():
-        mark = decimal or _decimal_mark(chunk, text, votes[name] or sum(votes.values()))
         currency = written[name].str.extract(_CURRENCY).replace(SIGNS)
+        # No one writes dollars or pounds to three decimals after a comma.
+        is_english = not chunk.is_semicolon and written[name].str.contains(r"^\s*(US)?[$£]\d").any()
+        mark = decimal or _decimal_mark(chunk, text, votes[name] or sum(votes.values()) or -is_english)
         parsed[name] = Numbers(*_parse(text, mark), currency if currency.count() else None)
     return parsed
+
+
+def from_phrases(text: pl.Series) -> pl.Series:
+    """The one amount of money in each cell, or else its one number. A cell with several is left as it is.
+
+    >>> from_phrases(pl.Series(["Sold for $23,550 on 3/4/21", "Bid to 9100.", "2 for 5", None])).to_list()
+    ['$23,550', '9100', '2 for 5', None]
+    """
+    money, numbers = (text.str.extract_all(pattern) for pattern in (_MONEY, rf"-?(?:{_DIGITS})(?:[kKmM]\b)?"))
+    amounts = money.zip_with(money.list.len() > 0, numbers)
+    return amounts.list.first().zip_with((amounts.list.len() == 1).fill_null(False), text)
+
+
+def without_amount(text: pl.Series) -> pl.Series:
+    return text.str.replace(rf"(?is)(?:{_CURRENCY}|\d).*", "")
 
 
 def looks_numeric(text: pl.Series) -> bool:

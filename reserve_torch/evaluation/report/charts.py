@@ -23,7 +23,8 @@ Series = Any
 class Chart:
     """One small figure whose text stays legible on a phone."""
 
-    def __init__(self, x: str, y: str, *, percent: str = "", log_x: bool = False) -> None:
+    def __init__(self, x: str, y: str, *, percent: str = "", log_x: bool = False, dates: bool = False) -> None:
+        from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
         from matplotlib.figure import Figure
         from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, PercentFormatter
 
@@ -35,6 +36,9 @@ class Chart:
         self.axes.grid(color="#E6E8EB", linewidth=0.7)
         for name, axis in (("x", self.axes.xaxis), ("y", self.axes.yaxis)):
             axis.set_major_formatter(PercentFormatter(1) if name in percent else FuncFormatter(_tick))
+        if dates:
+            self.axes.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=7))
+            self.axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
         if log_x:
             self.axes.xaxis.set_major_locator(LogLocator(numticks=6))
             self.axes.xaxis.set_minor_formatter(NullFormatter())

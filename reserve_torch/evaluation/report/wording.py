@@ -15,6 +15,7 @@ from reserve_torch.findings import Table, Verdict
 
 BASELINES = {
     "logged": "the logged floors",
+    "own_value": "a reserve at the seller's own value",
     "no_reserve": "no reserve",
     "constant": "the best constant reserve",
 }
@@ -61,6 +62,10 @@ def verdict(metrics: Mapping[str, Any]) -> Verdict:
     }[kind]
     if lift == 0 and metrics.get("model") in _STANDING_STILL:
         headline = f"{'Unproven' if kind == 'unproven' else 'No gain'}: {_STANDING_STILL[metrics['model']]}."
+    if metrics.get("seller_value"):
+        headline = headline.replace(
+            "having no reserve, so none is set", "the seller's own value, so that is the reserve"
+        )
     if response:
         headline = f"If the '{response}' response model holds: {headline[0].lower()}{headline[1:]}"
     return Verdict(kind, headline, _detail(metrics, baseline), reasons(metrics))
@@ -76,6 +81,7 @@ def summary(metrics: Mapping[str, Any]) -> Table:
     names = {
         "": "This model",
         "_logged": "As paid" if "logged_is_paid" in metrics else "Logged floors",
+        "_own_value": "The seller's own value",
         "_no_reserve": "No reserve",
         "_constant": "Best constant",
     }
@@ -93,7 +99,9 @@ def summary(metrics: Mapping[str, Any]) -> Table:
         filled = "" if fill is None else f"{'at least ' * (len(ends) > 1)}{fill:.1%}"
         rows.append([name, " to ".join(map(amount, ends)), *shares, filled])
     largest = max(metrics[f"revenue{suffix}"] for suffix in shown) or 1.0
-    revenue_title = "Revenue per auction" + " (assumed response)" * ("rests_on_response_model" in metrics)
+    revenue_title = f"{'Payoff' if metrics.get('seller_value') else 'Revenue'} per auction" + " (assumed response)" * (
+        "rests_on_response_model" in metrics
+    )
     header = ["", revenue_title, *(["Of oracle"] if oracle else []), "Fill rate"]
     return Table(header, rows, [metrics[f"revenue{suffix}"] / largest for suffix in shown])
 
@@ -105,6 +113,11 @@ def _detail(metrics: Mapping[str, Any], baseline: str) -> str:
         f"On {metrics['auctions']:,.0f} {kind}auctions, {model} earns {amount(metrics['revenue'])} an auction "
         f"and fills {metrics['fill_rate']:.1%}."
     ]
+    if metrics.get("seller_value"):
+        sentences.append("An unsold lot counts at the seller's own value.")
+    if "best_reserve" in metrics:
+        low, high = map(amount, metrics["best_reserve_ci"])
+        sentences.append(f"For the median lot the best reserve is {amount(metrics['best_reserve'])} ({low} to {high}).")
     is_bounded = len(set(metrics.get("revenue_constant_bounds", ()))) > 1
     if baseline != "constant" and metrics["lift_over_constant"] is not None and not is_bounded:
         size = f"{change(metrics['lift_over_constant'])} ({interval(metrics['lift_over_constant_ci'])})"

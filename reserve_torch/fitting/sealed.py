@@ -1,0 +1,54 @@
+"""`auction.response=equilibrium`: the best reserve for the values behind sealed bids, and its interval."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from reserve_torch.data.loader import Rows
+from reserve_torch.errors import InputError
+from reserve_torch.fitting.problem import Candidate, FitProblem
+from reserve_torch.mechanisms.sealed import SealedBids
+from reserve_torch.messages import note
+from reserve_torch.models.sealed import ScaledCurve
+
+_RESAMPLES = 200
+# So few bids lie higher that they cannot show the curve.
+_LEAST_FILL = 0.15
+
+
+def fit_sealed(problem: FitProblem) -> Candidate:
+    facts: dict[str, object] = {}
+
+    def fit(rows: Rows) -> ScaledCurve:
+        batch = problem.encoder.batch(rows.log.sample(min(rows.capacity, 200_000))).restated()
+        sealed = SealedBids.of(batch, list(problem.layout.labels.values()))
+        if sealed is None:
+            raise InputError("auction.response=equilibrium needs at least 20 bids in sales with two bidders or more.")
+        if not (batch.second > 0).all():
+            note("A sale with a single bid shows no markup. It is left out of the curve, and scored at that bid.")
+        relative = np.array(
+            [0, *np.geomspace(*np.exp(np.quantile(sealed.relative, [0.002, 0.99]) + np.array([0, 1.5])), 700)]
+        )
+        revenue, fill = sealed.curves(relative)
+        model = ScaledCurve(problem.layout).double().eval().requires_grad_(False)
+        model.relative, model.revenue, model.fill, model.allowed = map(
+            torch.from_numpy, (relative, revenue, fill, fill >= _LEAST_FILL)
+        )
+        model.scale.scale.fill_(np.exp(sealed.scale.mean))
+        model.scale.weight.copy_(torch.from_numpy(sealed.scale.slopes))
+        if model.scale.levels is not None:
+            model.scale.levels.weight[:, 0] = torch.from_numpy(np.concatenate(sealed.scale.effects[:-1]))
+
+        scales = model.scale.predict(replace(batch, value=None))
+        own = 0.0 if batch.value is None else float((batch.value / scales).median())
+        rng = np.random.default_rng(problem.context.seed_for("sealed"))
+        draws = [(revenue, fill), *(sealed.curves(relative, rng) for _ in range(_RESAMPLES))]
+        best = [relative[np.where(f >= _LEAST_FILL, r - own * f, -np.inf).argmax()] for r, f in draws]
+        typical, ends = float(scales.median()), np.quantile(best, [0.025, 0.975])
+        # The best point of a smoothed curve is a little off even with no noise at all.
+        ends = [min(ends[0], 0.98 * best[0]), max(ends[1], 1.02 * best[0])]
+        facts.update(best_reserve=typical * best[0], best_reserve_ci=[typical * end for end in ends])
+        return model
+
+    return Candidate("equilibrium", fit(problem.train), fit, is_exact=True, facts=facts)
