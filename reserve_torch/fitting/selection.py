@@ -114,7 +114,10 @@ class ModelSelector:
         fitted: dict[str, Candidate] = {}
         models: list[Candidate] = []
         for choice in names:
-            name, candidate = name_of(choice), self._fit_one(name_of(choice), settings_of(choice))
+            # The level and the words are effects on the log price.
+            is_log = choice in ("linear", "mlp") and (problem.encoder.level or problem.encoder.texts)
+            name = name_of(choice)
+            candidate = self._fit_one(name, {"link": "log"} if is_log else settings_of(choice))
             is_taken = candidate.label in self.entered
             fitted[name] = replace(candidate, label=f"{candidate.label} {len(models) + 1}") if is_taken else candidate
             models.append(self.enter(fitted[name]))

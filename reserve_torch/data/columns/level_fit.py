@@ -26,10 +26,13 @@ _YEAR = 365.25 * DAY
 # Spreads of the log level, over the whole length of the log.
 _WALKS = (0.0, 0.04, 0.1, 0.2, 0.4, 0.8)
 _TRENDS = ((0.0, 0.0), (0.7, 0.0), (0.7, 1.0), (0.7, 4.0))
-_SEASONS = ((0.08, 1.0), (0.35, 1.0), (0.35, 0.5))
-_SHOCKS = (0.003, 0.015, 0.04, 0.1)
+_SEASONS = ((0.08, 1.0), (0.4, 1.2), (0.4, 0.6))
+_SWELLS, _SWELL_LENGTH = (0.0, 0.04, 0.1), 0.03
+"""Moves that last for a few periods and then fade."""
+_SHOCKS = (0.003, 0.025, 0.08)
 _WANDERS = (0.0, 0.1, 0.2, 0.4, 0.8, 1.6)
 _WANDERING_LEVELS = 300
+_UNFORESEEN = 0.08
 _EVIDENCE = 4.0
 _WORTHWHILE = 1.01
 
@@ -72,7 +75,7 @@ def fit_level(
         return None
     last = len(history) - 1
     doubt = np.maximum.accumulate(
-        (path.variance - path.variance[last] + has_wander * spread**2 * (x - 1)).clip(0) * (x > 1)
+        (path.variance - path.variance[last] + (has_wander * spread**2 + _UNFORESEEN**2) * (x - 1)).clip(0) * (x > 1)
     )
     noise = 1.48 * float(np.median(np.abs(residual)))
     logs = path.mean - path.mean[last] - (_caution(np.sqrt(noise**2 + doubt)) - _caution(noise))
@@ -83,10 +86,19 @@ def fit_level(
     strongest = max(range(len(labels)), key=lambda column: fit.effects[column][codes[:, column]].var(), default=None)
     group = np.zeros_like(period) if strongest is None else codes[:, strongest]
     plain = np.exp(fit.fitted - fit.effects[-1][period])
+    if level.segment is not None:
+        plain *= np.exp(np.append(0, paths[1:, -1])[level.segment.encode(auctions)])
     earned = [
         _earned_ahead(auctions, times, plain, group, one) for one in (level.encode(auctions), np.ones(len(times)))
     ]
-    return level if earned[0] > _WORTHWHILE * earned[1] else None
+    return level if earned[0] > (_WORTHWHILE + _on_atoms(auctions[TOP].to_numpy(), period) / 4) * earned[1] else None
+
+
+def _on_atoms(prices: Floats, period: Integers) -> float:
+    """The share of the later auctions that sit on a price that was already common. A network can aim at those."""
+    is_early = period <= period.max() // 2
+    common, count = np.unique(prices[is_early], return_counts=True)
+    return float(np.isin(prices[~is_early], common[count > max(3, 0.01 * is_early.sum())]).mean())
 
 
 def _caution(spread: Floats | float) -> Floats:
@@ -96,17 +108,24 @@ def _caution(spread: Floats | float) -> Floats:
 
 def _path(x: Floats, effects: Floats, noise: Floats, year: float) -> _Path:
     """At all of `x`, whose first entries are the periods."""
+    from scipy.linalg import cholesky, solve_triangular
+    from scipy.ndimage import median_filter
+
     seen, (a, b) = len(effects), np.meshgrid(x, x, indexing="ij")
-    low, high, moves = np.minimum(a, b), np.maximum(a, b), np.diff(effects)
-    usual = 1.48 * np.median(np.abs(moves - np.median(moves)))
-    is_jump = np.abs(moves - np.median(moves)) > np.maximum(0.1, 5 * np.maximum(usual, np.sqrt(noise[1:] + noise[:-1])))
+    low, high, drift = np.minimum(a, b), np.maximum(a, b), np.median(np.diff(effects))
+    usual = np.maximum(1.48 * np.median(np.abs(np.diff(effects) - drift)), np.sqrt(2 * noise))
+    # A spike, such as a holiday's, passes and says little of the level. A jump stays.
+    lasting = median_filter(effects, 5, mode="nearest")
+    noise = noise + (effects - lasting) ** 2 * (np.abs(effects - lasting) > 2 * usual)
+    is_jump = np.abs(np.diff(lasting) - drift) > np.maximum(0.1, 5 * usual[1:])
     steps = 1.0 * (x[:, None] >= x[1:seen][is_jump])
     seasons = [
         0 * a,
         *(s**2 * np.exp(-2 * np.sin(np.pi * (a - b) / year) ** 2 / w**2) for s, w in _SEASONS if year < 1.25),
     ]
     trends = [line**2 * a * b + bend**2 * low**2 * (3 * high - low) / 6 for line, bend in _TRENDS]
-    kinds = list(itertools.product(_WALKS, trends, seasons, _SHOCKS))
+    swells = [steps @ steps.T + spread**2 * np.exp(-(high - low) / _SWELL_LENGTH) for spread in _SWELLS]
+    kinds = list(itertools.product(_WALKS, trends, seasons, swells, _SHOCKS))
 
     def kernel(walk: float, trend: Floats, season: Floats, jumps: Floats, size: int) -> Floats:
         return np.asarray(
@@ -119,15 +138,12 @@ def _path(x: Floats, effects: Floats, noise: Floats, year: float) -> _Path:
             -np.square(solve_triangular(factor, effects, lower=True)).sum() / 2 - np.log(factor.diagonal()).sum()
         )
 
-    from scipy.linalg import cholesky, solve_triangular
-
-    jumps = steps @ steps.T
-    scores = np.array([likelihood(kernel(*kind[:3], jumps, seen), kind[3]) for kind in kinds])
-    best = np.argsort(-scores)[:24]
+    scores = np.array([likelihood(kernel(*kind[:4], seen), kind[4]) for kind in kinds])
+    best = np.argsort(-scores)[:32]
     weights, moments = np.exp(scores[best] - scores.max()), np.zeros((2, len(x)))
     for number, weight in zip(best, weights / weights.sum(), strict=True):
-        covariance = kernel(*kinds[number][:3], jumps, len(x))
-        gain = np.linalg.solve(covariance[:seen, :seen] + np.diag(noise + kinds[number][3] ** 2), covariance[:seen])
+        covariance = kernel(*kinds[number][:4], len(x))
+        gain = np.linalg.solve(covariance[:seen, :seen] + np.diag(noise + kinds[number][4] ** 2), covariance[:seen])
         mean = effects @ gain
         moments += weight * np.stack([mean, mean**2 + covariance.diagonal() - (gain * covariance[:seen]).sum(0)])
     steady = max(likelihood(np.full((seen, seen), 4.0), shock) for shock in _SHOCKS)
