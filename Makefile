@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+DEVICE ?= cpu
 PREBID := tests/export/prebid_js
 
 .PHONY: setup demo test lint bench
@@ -28,4 +29,4 @@ lint: setup
 	$(BIN)/mypy
 
 bench: setup
-	$(BIN)/python -m benchmarks.speed
+	DEVICE=$(DEVICE) $(BIN)/python -m benchmarks.speed

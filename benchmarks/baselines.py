@@ -75,11 +75,8 @@ def numpy_online(state, rules, numbers, keys, group, top, second, weight) -> np.
 
 
 def numpy_gradients(low_floor, low_bids, high_floor, high_bids) -> np.ndarray:
-    """Bid truncation with naive demand, and its standard error, one segment at a time."""
-    results = np.empty((len(low_floor), 2))
-    for i, (r_low, below, r_high, above) in enumerate(zip(low_floor, low_bids, high_floor, high_bids, strict=True)):
-        width = r_high - r_low
-        low, high = np.clip(below - r_low, 0, width) + r_low * (below > 0), r_high * (above > 0)
-        error = np.sqrt(low.var(ddof=1) / len(low) + high.var(ddof=1) / len(high))
-        results[i] = (high.mean() - low.mean()) / width, error / width
-    return results
+    """Bid truncation with naive demand, and its standard error, vectorised over the segments."""
+    r_low, r_high = low_floor[:, None], high_floor[:, None]
+    low, high = np.clip(low_bids - r_low, 0, r_high - r_low) + r_low * (low_bids > 0), r_high * (high_bids > 0)
+    error = np.sqrt(low.var(1, ddof=1) / low.shape[1] + high.var(1, ddof=1) / high.shape[1])
+    return np.column_stack([high.mean(1) - low.mean(1), error]) / (r_high - r_low)

@@ -96,10 +96,11 @@ def drift():
             best[own] = rt.fit(after.filter(own), **DriftingMarket.columns, model="linear").predict(after.filter(own))
         top, second = after["top_bid"].to_numpy(), after["second_bid"].to_numpy()
         ours, theirs = (np.where(r <= top, np.maximum(r, second), 0).reshape(-1, 10_000).sum(1) for r in (served, best))
+        is_back = ours / theirs >= 0.97
         rows.append(
             [
                 f"{factor:.2g}",
-                f"{10_000 * (1 + np.argmax(ours / theirs >= 0.97)):,}",
+                f"{10_000 * (1 + is_back.argmax()):,}" if is_back.any() else "never",
                 f"{ours[-5:].sum() / theirs[-5:].sum():.1%}",
             ]
         )

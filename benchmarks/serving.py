@@ -1,5 +1,6 @@
 """The latency of one auction and the rows/s of a batch, in Python and in onnxruntime."""
 
+import itertools
 import timeit
 from functools import partial
 
@@ -16,7 +17,9 @@ def measure(model: str) -> list[str]:
     log = AdMarket(auctions=20_000).log()
     policy = rt.fit(log, **AdMarket.columns, model=model, trainer={"max_epochs": 2})
     session = onnxruntime.InferenceSession(to_onnx(policy))
-    in_python = timed(policy.predict, log[:1], log)
+    # A new request each time, since a repeated one is only looked up.
+    requests = itertools.cycle(log[:5000].to_dicts())
+    in_python = timed(lambda rows: policy.predict(next(requests) if rows is None else rows), None, log)
     return [
         model,
         *in_python,
@@ -26,7 +29,10 @@ def measure(model: str) -> list[str]:
 
 def timed(serve, one, batch) -> list[str]:
     latency = np.median(timeit.repeat(lambda: serve(one), number=1, repeat=300))
-    return [f"{1000 * latency:.2f} ms", f"{20_000 / min(timeit.repeat(lambda: serve(batch), number=1, repeat=3)):,.0f}"]
+    return [
+        f"{1000 * latency:.2f} ms",
+        f"{20_000 / np.median(timeit.repeat(lambda: serve(batch), number=1, repeat=5)):,.0f}",
+    ]
 
 
 if __name__ == "__main__":

@@ -1,5 +1,9 @@
-"""`make bench`: each hot path beside its baseline. Name some benchmarks to run only those."""
+"""`make bench`: each hot path beside its baseline. Name some benchmarks to run only those.
 
+`make bench DEVICE=cuda` runs the training benchmarks, and their baselines, on that device.
+"""
+
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -9,16 +13,16 @@ import polars as pl
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import BatchSampler, DataLoader, RandomSampler, TensorDataset
 
+import reserve_torch as rt
 from benchmarks import baselines
-from benchmarks.timing import best_seconds, print_table, save
+from benchmarks.timing import median_seconds, print_table, save
 from reserve_torch.data.reader import read_log
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.fitting.choice import make_problem
 from reserve_torch.gradients import Arm, bid_truncation, naive_demand
 from reserve_torch.losses import SmoothedLoss
-from reserve_torch.losses.functional import relative_smoothed_revenue
 from reserve_torch.models import MLP
 from reserve_torch.simulation import AdMarket, FirstPriceMarket, GaussianMarket
 from reserve_torch.solvers import best_reserve, online
@@ -30,31 +34,33 @@ from reserve_torch.training.settings import Settings, TrainerSettings
 from reserve_torch.training.stage import Stage
 
 BATCH = 4096
+DEVICE = os.environ.get("DEVICE", "cpu")
 
 
 class StockModule(LightningModule):
-    """The same network and loss, as a first Lightning script would have them."""
+    """The same network and loss, with the same fused loss and optimiser."""
 
     def __init__(self):
         super().__init__()
+        self.loss = SmoothedLoss()
         self.network = nn.Sequential(nn.Linear(32, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 1))
 
     def training_step(self, batch, index):
         x, top, second = batch
-        return -relative_smoothed_revenue(1 + self.network(x)[:, 0], top, second, 10.0).mean()
+        return self.loss(1 + self.network(x)[:, 0], top, second).mean()
 
     def configure_optimizers(self):
-        return torch.optim.AdamW(self.parameters())
+        return torch.optim.AdamW(self.parameters(), fused=True)
 
 
 def train():
     """32 features, a 64x64 MLP, batches of 4,096."""
-    rows, epochs, few = 128 * BATCH, 4, 32 * BATCH
+    rows, epochs = 128 * BATCH, 4
     log = read_log(
         DataSpec(**GaussianMarket.columns, stream=False),
         GaussianMarket(auctions=rows + 100, dimensions=32).log(),
     )
-    context = RunContext(TrainerSettings(accelerator="cpu", batch_size=BATCH))
+    context = RunContext(TrainerSettings(accelerator=DEVICE, batch_size=BATCH))
     problem = make_problem(log.slice(0, rows), log.slice(rows, rows + 100), Settings(), context)
     sample = problem.train.sample
     tensors = (
@@ -62,38 +68,58 @@ def train():
         (sample.top / sample.top.median()).float(),
         (sample.second / sample.top.median()).float(),
     )
+    tensors = [tensor.to(DEVICE) for tensor in tensors]
     model, stage = (
         MLP.for_data(problem.layout, sample, weight_decay=0.01),
         Stage("bench", revenue_objective(problem.mechanism, problem.train.sample, SmoothedLoss()), None, epochs),
     )
 
     def bare_loop():
-        module = StockModule()
+        module = StockModule().to(DEVICE)
         optimizer = module.configure_optimizers()
         for _ in range(epochs):
-            for index in torch.randperm(rows).split(BATCH):
+            for index in torch.randperm(rows, device=DEVICE).split(BATCH):
                 optimizer.zero_grad()
                 module.training_step([tensor.index_select(0, index) for tensor in tensors], 0).backward()
                 optimizer.step()
 
     def stock_loader():
+        """Whole batches by one index, which is many times as fast as a DataLoader's default of row by row."""
+        batches = BatchSampler(RandomSampler(range(rows)), BATCH, drop_last=False)
         with quiet_lightning():
-            loader = DataLoader(TensorDataset(*(tensor[:few] for tensor in tensors)), BATCH, shuffle=True)
-            Trainer(accelerator="cpu", max_epochs=1, barebones=True).fit(StockModule(), loader)
+            loader = DataLoader(TensorDataset(*tensors), batch_size=None, sampler=batches)
+            Trainer(accelerator=DEVICE, devices=1, max_epochs=epochs, barebones=True).fit(StockModule(), loader)
 
-    ours, bare, stock = best_seconds(
-        lambda: optimise(model, problem.train, stage, context), bare_loop, stock_loader, rounds=4
-    )
+    ours, bare, stock = median_seconds(lambda: optimise(model, problem.train, stage, context), bare_loop, stock_loader)
     yield "train_vs_bare_loop", "rows", epochs * rows / ours, epochs * rows / bare
-    yield "train_vs_dataloader", "rows", epochs * rows / ours, few / stock
+    yield "train_vs_dataloader", "rows", epochs * rows / ours, epochs * rows / stock
+
+
+def compiled():
+    """A whole `fit` of the demand model on 200,000 auctions with numbers, compiling included."""
+    log, keys = GaussianMarket(auctions=200_000, dimensions=8).log(), GaussianMarket.columns | {"model": "demand"}
+
+    def fit(is_compiled):
+        torch.compiler.reset()
+        rt.fit(log, **keys, trainer={"accelerator": DEVICE, "max_epochs": 6, "patience": 6, "compile": is_compiled})
+
+    ours, theirs = median_seconds(lambda: fit(True), lambda: fit(False), rounds=1, warm_up=False)
+    yield "compiled_vs_eager", "fits", 1 / ours, 1 / theirs
 
 
 def constant():
     rng = np.random.default_rng(0)
     top = rng.lognormal(size=10_000_000)
     second = top * rng.random(len(top))
-    ours, sort = best_seconds(lambda: best_reserve(top, second), lambda: np.sort(top))
-    yield "constant_vs_sort", "auctions", len(top) / ours, len(top) / sort
+
+    def plain_sweep():
+        tops, seconds = np.sort(top), np.sort(second)
+        under, above = np.searchsorted(seconds, tops), np.append(seconds[::-1].cumsum()[::-1], 0)
+        return tops[(tops * (under - np.arange(len(tops))) + above[under]).argmax()]
+
+    ours, sort = median_seconds(lambda: best_reserve(top, second), plain_sweep)
+    assert best_reserve(top, second) == plain_sweep()
+    yield "constant_vs_numpy", "auctions", len(top) / ours, len(top) / sort
 
 
 def gradients():
@@ -109,14 +135,14 @@ def gradients():
         return baselines.numpy_gradients(*(tensor.numpy() for tensor in (*low, *high)))
 
     np.testing.assert_allclose(batched(), loop(), atol=1e-9)
-    ours, theirs = best_seconds(batched, loop, rounds=7)
-    yield "gradients_vs_loop", "segments", len(floor) / ours, len(floor) / theirs
+    ours, theirs = median_seconds(batched, loop, rounds=51)
+    yield "gradients_vs_numpy", "segments", len(floor) / ours, len(floor) / theirs
 
 
 def online_learner():
-    many, few = baselines.online_inputs(2_000_000), baselines.online_inputs(30_000)
-    ours, theirs = best_seconds(lambda: online.learn(*many), lambda: baselines.numpy_online(*few))
-    yield "online_vs_numpy", "auctions", 2_000_000 / ours, 30_000 / theirs
+    many, few = baselines.online_inputs(50_000), baselines.online_inputs(50_000)
+    ours, theirs = median_seconds(lambda: online.learn(*many), lambda: baselines.numpy_online(*few))
+    yield "online_vs_numpy", "auctions", 50_000 / ours, 50_000 / theirs
 
 
 def dc():
@@ -131,7 +157,7 @@ def dc():
         step = baselines.qp_step(problem) if with_qp else None
         objectives[with_qp] = problem.minimise(start, 1.0, 4.0, max_steps=3, convex_step=step)[1][-1]
 
-    ours, theirs = best_seconds(lambda: solve(False), lambda: solve(True), rounds=1)
+    ours, theirs = median_seconds(lambda: solve(False), lambda: solve(True), rounds=1, warm_up=False)
     gap = objectives[False] / objectives[True] - 1
     print(f"The DC objectives differ by {gap:.3%}.")
     assert abs(gap) < 0.005
@@ -144,7 +170,7 @@ def read():
         path, rows = Path(folder, "log.csv"), 2_000_000
         AdMarket(auctions=rows).log().write_csv(path)
         spec = DataSpec(**AdMarket.columns, path=str(path))
-        ours, theirs = best_seconds(
+        ours, theirs = median_seconds(
             lambda: read_log(spec),
             lambda: pl.read_csv(path).with_columns(pl.col("time").str.to_datetime("%Y-%m-%dT%H:%M:%S%.f")),
         )
@@ -154,7 +180,7 @@ def read():
 if __name__ == "__main__":
     benchmarks = [
         run
-        for run in (train, constant, gradients, online_learner, dc, read)
+        for run in (train, compiled, constant, gradients, online_learner, dc, read)
         if run.__name__ in sys.argv or len(sys.argv) == 1
     ]
     results = [result for run in benchmarks for result in run()]

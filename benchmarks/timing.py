@@ -2,20 +2,25 @@
 
 import itertools
 import json
+import statistics
 import time
 from collections.abc import Callable
 from pathlib import Path
 
+import torch
 
-def best_seconds(*functions: Callable[[], object], rounds: int = 3) -> list[float]:
-    """The least time of each function. They take turns, so that a slow spell of the machine hits all alike."""
+
+def median_seconds(*functions: Callable[[], object], rounds: int = 5, warm_up: bool = True) -> list[float]:
+    """The functions take turns, so that a slow spell of the machine hits all alike."""
     times = [[] for _ in functions]
-    for _ in range(rounds):
+    for _ in range(rounds + warm_up):
         for own, function in zip(times, functions, strict=True):
             start = time.perf_counter()
             function()
+            if torch.cuda.is_available():
+                torch.cuda.synchronize()
             own.append(time.perf_counter() - start)
-    return [min(own) for own in times]
+    return [statistics.median(own[warm_up:]) for own in times]
 
 
 def print_table(header: list[str], rows: list[list[object]]) -> None:

@@ -21,6 +21,7 @@ from reserve_torch.data.encoder import Encoder
 from reserve_torch.data.io.chunk import BadRows, Chunk, Request
 from reserve_torch.data.io.numbers import read_numbers
 from reserve_torch.data.io.sources import Frame, read_frame
+from reserve_torch.data.one_row import Encoded, encoded_row
 from reserve_torch.data.rows import RowChecker
 from reserve_torch.data.schema import TIME
 from reserve_torch.data.sketch import Sketch
@@ -36,6 +37,7 @@ from reserve_torch.storage import read_versioned, stamp, write_bytes, write_json
 
 POLICY_FILE = "policy.json"
 FORMAT_VERSION = 2
+_PRICED_ROWS = 100_000
 _WEIGHTS_FILE = re.compile(r"weights-([0-9a-f]{16})\.safetensors")
 
 
@@ -93,6 +95,7 @@ class Policy:
     def __post_init__(self) -> None:
         # In float64 a reserve depends neither on the batch around it nor on the runtime that serves it.
         self.model.cpu().double().eval().requires_grad_(False)
+        self._priced: dict[Encoded, float] = {}
 
     def __repr__(self) -> str:
         return f"Policy(auction={self.mechanism.name!r}, model={self.model.name!r}, features={list(self.features)})"
@@ -111,6 +114,8 @@ class Policy:
         Returns:
             Reserves of shape (rows,), in the log's units.
         """
+        if type(frame) is dict and self._is_plain and (row := encoded_row(self.encoder, frame)) is not None:
+            return np.array([self._reserve_of(row)])
         return self.predict_chunk(*self._read(frame))
 
     def curves(self, frame: Frame, reserves: Sequence[float] | None = None) -> pl.DataFrame:
@@ -149,6 +154,30 @@ class Policy:
         revenue, fill = self.model.curves_at(requests, reserves / level)
         kept = 0.0 if requests.value is None else requests.per_reserve(requests.value)[:, None] * (1 - fill)
         return Curves(revenue * level + kept, fill)
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether labels, numbers and the calendar are all that a request needs."""
+        encoder, spec = self.encoder, self.spec
+        has_more = encoder.texts or encoder.level or self.keeps_floors or spec.quality or spec.date_format
+        return bool(encoder.numbers or encoder.labels) and not has_more and spec.seller_value is None
+
+    def _reserve_of(self, row: Encoded) -> float:
+        """Requests repeat, so their reserves are kept, unless the model goes on learning."""
+        if (reserve := self._priced.get(row)) is None:
+            with torch.inference_mode():
+                reserve = self.model(
+                    torch.tensor([row[0]], dtype=torch.float64), torch.tensor([row[1]], dtype=torch.long)
+                ).item()
+            if not math.isfinite(reserve):
+                reserve = self.reserves(
+                    Requests(torch.tensor([row[0]]), torch.tensor([row[1]], dtype=torch.long))
+                ).item()
+            if len(self._priced) >= _PRICED_ROWS:
+                self._priced.clear()
+            if self.model.name != "online":
+                self._priced[row] = reserve
+        return min(max(reserve, self.bounds.min_reserve), self.bounds.cap)
 
     def _read(self, frame: Frame) -> tuple[Chunk, RowChecker]:
         optional = [name for name in (self.spec.time, self.spec.quality, self.keeps_floors and self.spec.floor) if name]

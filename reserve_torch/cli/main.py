@@ -3,6 +3,7 @@
 import importlib
 import io
 import os
+import re
 import sys
 import time
 from collections.abc import Iterator, Sequence
@@ -19,6 +20,10 @@ if TYPE_CHECKING:
     from omegaconf import DictConfig
 
 _MISNAMED = (FileNotFoundError, NotADirectoryError, IsADirectoryError, FileExistsError, PermissionError)
+
+
+# PyTorch raises a plain RuntimeError with the words of Gloo or NCCL.
+_LOST_PEER = re.compile(r"by (remote )?peer|Broken pipe|remote process exited|NCCL communicator was aborted")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -46,6 +51,10 @@ def _exit_on_failure(name: str) -> Iterator[None]:
     except OSError as error:
         message = f"{error.filename}: {error.strerror}." if error.filename else str(error)
         _fail(message, 2 if isinstance(error, _MISNAMED) else 1)
+    except RuntimeError as error:
+        if not _LOST_PEER.search(str(error)) or "WORLD_SIZE" not in os.environ:
+            raise
+        _fail("Another process of this run has stopped. Run the same command again on every node to resume.", 1)
     except KeyboardInterrupt:
         advice = " Run the same command, with the same out=, to resume." * (name in ("train", "tune"))
         _fail(f"Interrupted.{advice}", 130)

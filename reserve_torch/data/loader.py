@@ -5,13 +5,16 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import polars as pl
 import torch
+from torch import Tensor
 
 from reserve_torch import _distributed
 from reserve_torch.data.batch import Batch
+from reserve_torch.data.distinct import distinct_rows
 from reserve_torch.data.log import BLOCK_AUCTIONS, Log
 from reserve_torch.messages import track
 
@@ -19,6 +22,7 @@ EPOCH_AUCTIONS = 1_000_000
 SAMPLE_CELLS = 12_000_000
 _EXACT_BIDS = 20_000_000
 _GATHERED_ROWS = 2**16
+_LEAST_PACKED_ROWS = 1500
 
 
 class Rows:
@@ -68,6 +72,45 @@ class Rows:
             order = np.random.default_rng([seed, draw // len(blocks)]).permutation(len(blocks))
             chosen.append(blocks[order[draw % len(blocks)]][1])
         return Batch.concat([self.encode(block.collect()) for block in chosen])
+
+
+class PackedRows(Rows):
+    """Auctions of one context side by side in a row, so that a network runs once for all of them.
+
+    Prices and weights have shape (rows, width), with a weight of 0 for the padding.
+    """
+
+    def __init__(self, rows: Rows, packed: Batch) -> None:
+        super().__init__(rows.log, rows.encode)
+        self.sample, self.capacity = packed, len(packed)
+
+    def __len__(self) -> int:
+        return len(self.sample)
+
+    @staticmethod
+    def of(rows: Rows, view: Callable[[Batch], Batch]) -> "PackedRows | None":
+        """None unless the log is in memory, and its contexts repeat enough. `view` makes second-price auctions."""
+        if (
+            len(rows) > rows.capacity
+            or (found := distinct_rows((batch := view(rows.sample)).numeric, batch.codes)) is None
+        ):
+            return None
+        example, kind = found
+        counts, order = torch.bincount(kind), kind.argsort(stable=True)
+        if (width := min(len(kind) // len(counts) // 2, len(kind) // _LEAST_PACKED_ROWS)) < 3:
+            return None
+        lines = -(-counts // width)
+        # Dealt out in turn, so that each row of a context has auctions from all of the log.
+        rank, own = torch.arange(len(kind)) - (counts.cumsum(0) - counts)[kind[order]], lines[kind[order]]
+        place = ((lines.cumsum(0) - lines)[kind[order]] + rank % own) * width + rank // own
+
+        def spread(values: Tensor) -> Tensor:
+            return values.new_zeros(int(lines.sum()) * width).index_put((place,), values[order]).view(-1, width)
+
+        names = ("top", "second", "weight", "floor", "at_least")
+        columns: dict[str, Any] = {name: spread(x) for name in names if (x := getattr(batch, name)) is not None}
+        first = example.repeat_interleave(lines)
+        return PackedRows(rows, Batch(batch.numeric[first], batch.codes[first], **columns))
 
 
 def capacity(log: Log) -> int:

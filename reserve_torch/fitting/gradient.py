@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from reserve_torch.data.loader import Rows
+from reserve_torch.data.loader import PackedRows, Rows
 from reserve_torch.fitting.problem import Candidate, FitProblem
 from reserve_torch.losses.custom import build_loss
 from reserve_torch.models import MLP, Demand, DirectModel, Kernel, Linear, ReserveModel
@@ -109,10 +109,12 @@ def _climb(problem: FitProblem, model: DirectModel, name: str, solver: GradientS
         lr_share=CLIMBING_LR if has_warm_start else 1.0,
         on_epoch_start=follow_schedule,
         loss=loss,
+        may_give_up=has_warm_start,
     )
     best_epoch = optimise(model, problem.train, stage, context)
     if searches:
         model.multiple *= problem.safe_multiple(model)
+    context.leading_revenue = max(context.leading_revenue, problem.revenue(model))
     stage = replace(stage, on_epoch_start=lambda epoch: follow_schedule(best_epoch))
 
     def refit(rows: Rows) -> ReserveModel:
@@ -136,12 +138,30 @@ def fit_demand(problem: FitProblem, by_likelihood: bool = False, **settings: Any
         model = _placed(
             Demand.for_data(problem.layout, view(problem.train.sample), **problem.limits, **settings), problem
         )
-    objective = weighted_loss(problem.train.sample, view)
-    stage = Stage("demand", objective, problem.revenue, context.trainer.max_epochs, _epochs_per_pass(problem.train))
+    stage = Stage(
+        "demand",
+        weighted_loss(problem.train.sample, view),
+        problem.revenue,
+        context.trainer.max_epochs,
+        _epochs_per_pass(problem.train),
+    )
     if by_likelihood:
-        stage = replace(stage, score=held_out_fit(problem.validation, objective), metric="log-likelihood")
-    best_epoch = optimise(model, problem.train, stage, context)
-    return Candidate("demand", model, continuation(model, stage, best_epoch, problem))
+        stage = replace(stage, score=held_out_fit(problem.validation, stage.objective), metric="log-likelihood")
+
+    def packed(rows: Rows) -> tuple[Rows, Stage]:
+        is_free = context.trainer.batch_size is None and not context.is_first_release
+        together = PackedRows.of(rows, view) if is_free else None
+        if together is None:
+            return rows, stage
+        return together, replace(stage, objective=weighted_loss(together.sample, lambda batch: batch))
+
+    best_epoch = optimise(model, *packed(problem.train), context)
+
+    def refit(rows: Rows) -> ReserveModel:
+        rows, own = packed(rows)
+        return continuation(model, own, best_epoch, problem)(rows)
+
+    return Candidate("demand", model, refit)
 
 
 def continuation(

@@ -74,6 +74,7 @@ class ModelSelector:
         if self.problem.settings.min_fill_rate:
             candidate = meet_fill_target(self.problem, candidate)
         self.entered[candidate.label], self.revenues[candidate.label] = candidate, self.problem.revenue(candidate.model)
+        self.problem.context.leading_revenue = max(self.revenues.values())
         log.info(f"  {candidate.label}: validation revenue {amount(self.revenues[candidate.label])}")
         return candidate
 

@@ -36,11 +36,11 @@ class Arm:
 
     @cached_property
     def sold(self) -> Tensor:
-        return (self.bids > 0).to(self.bids.dtype)
+        return self.bids.detach().sign().clamp_min_(0)
 
     @cached_property
     def excess(self) -> Tensor:
-        return (self.bids - self.floor[..., None]).clamp_min(0)
+        return (self.bids - self.floor[..., None]).relu_()
 
     @cached_property
     def ranked(self) -> Tensor:
@@ -55,7 +55,9 @@ class Arm:
         return (values if self.mask is None else torch.where(self.mask, values, 0.0)).sum(-1) / self.size
 
     def variance_of_mean(self, values: Tensor) -> Tensor:
-        return self.mean((values - self.mean(values)[..., None]).square()) / (self.size - 1)
+        centred = values - self.mean(values)[..., None]
+        centred = centred if self.mask is None else torch.where(self.mask, centred, 0.0)
+        return torch.linalg.vector_norm(centred, dim=-1).square() / (self.size * (self.size - 1))
 
 
 @dataclass(frozen=True)
@@ -109,7 +111,7 @@ def model_demand(low: Arm, high: Arm, demand: Callable[[Tensor], Tensor]) -> Est
 def bid_truncation(low: Arm, high: Arm) -> Estimate:
     """The bidding part from the low arm alone (eq. 6): unbiased under perfect response, and not otherwise."""
     width = high.floor - low.floor
-    truncated = torch.minimum(low.excess, width[..., None])
+    truncated = low.excess.clamp_max(width[..., None])
     return Estimate(-low.mean(truncated) / width, (low, high), (truncated, None))
 
 

@@ -1,8 +1,10 @@
 """Floors from one model of all segments. Its memory is a table of totals, restated at today's prices."""
 
 import base64
+import copy
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -134,10 +136,11 @@ class PooledLearner:
     def configure(self, bounds: Bounds) -> None:
         self.bounds = bounds
         if self._fitted is not None and isinstance(model := self._fitted.model, PooledCurves):
+            model = copy.deepcopy(model)
             ends = model.prices.new_tensor([bounds.min_reserve, bounds.max_reserve or 0.0])
             model.set_prices(torch.cat([model.prices, ends]).unique(), bounds.min_reserve, bounds.cap)
             model.lowest.fill_(bounds.min_reserve)
-            self._fitted.bounds = bounds
+            self._fitted = replace(self._fitted, model=model, bounds=bounds)
 
     def describe(self) -> dict[str, Any]:
         segments = self.segments.select(self.keys)

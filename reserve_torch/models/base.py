@@ -141,6 +141,8 @@ class DirectModel(ReserveModel):
     def relative(self, numeric: Tensor, codes: Tensor) -> Tensor:
         """The reserve in units of `scale`, before any clamp that would stop its gradient."""
         score = self.score(numeric, codes)
+        # Mixed precision is for the layers. A price in bfloat16 has under three digits.
+        score = score.to(torch.promote_types(score.dtype, torch.float32))
         return score.clamp_max(30).exp() if self.settings.link == "log" else 1 + score
 
     def reserve(self, numeric: Tensor, codes: Tensor) -> Tensor:

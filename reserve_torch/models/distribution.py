@@ -1,8 +1,9 @@
 """A distribution over fixed price points, given a hidden state. Its tail falls with price by construction."""
 
+from typing import Any
+
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from reserve_torch.data.batch import Batch
@@ -36,9 +37,32 @@ class PriceDistribution(nn.Module):
 
     def forward(self, hidden: Tensor) -> Tensor:
         """Logits of shape (members, rows, points)."""
-        center, sharpness = self.bell(hidden).split(1, -1)
-        distance = (self.position - center) * (2 * sharpness - 1.5).clamp_max(5).exp()
-        return self.free(hidden) + self.pooled - 4 * (1 + distance.square()).log()
+        center, sharpness = self.bell(hidden).to(self.position.dtype).split(1, -1)
+        slope = (2 * sharpness - 1.5).clamp_max(5).exp()
+        free = torch.baddbmm(self.free.bias + self.pooled, hidden, self.free.weight).to(slope.dtype)
+        if free.requires_grad and not torch.compiler.is_compiling():
+            logits: Tensor = _WithBell.apply(free, center, slope, self.position)
+            return logits
+        return free - 4 * (1 + ((self.position - center) * slope).square()).log()
+
+
+class _WithBell(torch.autograd.Function):
+    """The same sum, in a third of the passes over memory that autograd makes."""
+
+    @staticmethod
+    def forward(ctx: Any, free: Tensor, center: Tensor, slope: Tensor, position: Tensor) -> Tensor:
+        distance = torch.addcmul(-center * slope, position, slope)
+        spread = torch.addcmul(distance.new_ones(()), distance, distance)
+        ctx.save_for_backward(distance.div_(spread), center, slope, position)
+        return torch.add(free, spread.log_(), alpha=-4, out=spread)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        pull, center, slope, position = ctx.saved_tensors
+        pull = gradient * pull
+        total = pull.sum(-1, keepdim=True)
+        return gradient, 8 * slope * total, 8 * (center * total - (pull @ position)[..., None]), None
 
 
 def bin_of(prices: Tensor, bids: Tensor) -> Tensor:
@@ -68,15 +92,22 @@ def replayed_curves(prices: Tensor, auctions: Batch, group: Tensor, groups: int)
 def negative_log_likelihood(
     logits: Tensor, prices: Tensor, bids: Tensor, hidden_below: Tensor | None, at_least: Tensor | None = None
 ) -> Tensor:
-    """For each member and row. Where `hidden_below` is positive, the bid is known only to lie below it."""
-    if hidden_below is None:
-        bins = bin_of(prices, bids).expand(len(logits), -1)
-        return F.cross_entropy(logits.flatten(0, 1), bins.flatten(), reduction="none").view_as(bins)
-    exact = F.one_hot(bin_of(prices, bids), len(prices)).bool()
-    if at_least is not None:
-        exact |= at_least[:, None] & (prices > bids[:, None])
-    possible = torch.where(hidden_below[:, None] > 0, prices < hidden_below[:, None], exact)
-    return logits.logsumexp(-1) - logits.masked_fill(~possible, -torch.inf).logsumexp(-1)
+    """For each member and bid. A row may have several bids, in a last dimension, which share its logits.
+
+    Where `hidden_below` is positive, the bid is known only to lie below it; where `at_least`, only to be that high.
+    """
+
+    def pick(table: Tensor, bins: Tensor) -> Tensor:
+        return table.gather(-1, bins.reshape(len(bins), -1).expand(len(table), -1, -1)).view(-1, *bins.shape)
+
+    logs, bins = logits.log_softmax(-1), bin_of(prices, bids)
+    known = pick(logs, bins)
+    if hidden_below is not None:
+        chances, last = logs.exp(), (torch.searchsorted(prices, hidden_below.contiguous()) - 1).clamp_min(0)
+        known = torch.where(hidden_below > 0, (pick(chances.cumsum(-1), last) + 1e-30).log(), known)
+        if at_least is not None:
+            known = torch.where(at_least, (pick(tail_sums(chances), bins) + 1e-30).log(), known)
+    return -known
 
 
 def price_points(bids: Tensor, weight: Tensor, count: int, extra: list[float]) -> Tensor:

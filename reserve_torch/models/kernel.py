@@ -1,6 +1,7 @@
 """A reserve from a kernel machine."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any, Literal, Self
 
 import torch
@@ -107,7 +108,11 @@ class Kernel(DirectModel):
         return numeric if self.metric is None else numeric @ self.metric
 
     def score(self, numeric: Tensor, codes: Tensor) -> Tensor:
-        return (self.gram(self._projected(numeric), codes) @ (self.whitening @ self.weight[:, None]))[:, 0] + self.bias
+        # Whitening cancels large terms, which needs every digit.
+        is_mixed = numeric.device.type in ("cpu", "cuda") and torch.is_autocast_enabled(numeric.device.type)
+        with torch.autocast(numeric.device.type, enabled=False) if is_mixed else nullcontext():
+            gram = self.gram(self._projected(numeric), codes)
+            return (gram @ (self.whitening @ self.weight[:, None]))[:, 0] + self.bias
 
     def design(self, numeric: Tensor, codes: Tensor) -> Tensor:
         """The dense matrix X of which the reserve is X·w."""

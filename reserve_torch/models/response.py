@@ -4,7 +4,6 @@ import math
 from typing import Any, Self
 
 import torch
-import torch.nn.functional as F
 from pydantic import Field
 from torch import Tensor
 
@@ -109,13 +108,9 @@ class FloorResponse(CurveModel):
         assert batch.floor is not None
         at_floor = self.arm(batch.floor)[:, None].expand(self.trunk.members, -1, -1)
         demand, excess = (part.gather(-1, at_floor)[..., 0] for part in self._parts(batch.numeric, batch.codes))
-        sold = (batch.top > 0).float().expand_as(demand)
         observed = ((batch.top - batch.floor).clamp_min(0) / self.scale).float()
-        return (
-            F.binary_cross_entropy(demand.clamp(1e-6, 1 - 1e-6), sold, reduction="none")
-            + excess
-            - observed * (excess + 1e-6).log()
-        ).mean(0)
+        chance = torch.where(batch.top > 0, demand, 1 - demand).clamp_min(1e-6)
+        return (excess - observed * (excess + 1e-6).log() - chance.log()).mean(0)
 
     def _parts(self, numeric: Tensor, codes: Tensor) -> tuple[Tensor, Tensor]:
         hidden = self.trunk(numeric, codes)
@@ -146,5 +141,5 @@ class SaleChance(FloorResponse):
 
     def _parts(self, numeric: Tensor, codes: Tensor) -> tuple[Tensor, Tensor]:
         height, slopes = self.level(self.trunk(numeric, codes)).split([1, _SHAPES], -1)
-        demand = (height - (slopes - 1.5).clamp_max(3).exp() @ self.basis).sigmoid()
+        demand = (height - (slopes - 1.5).clamp_max(3).exp() @ self.basis).to(self.basis.dtype).sigmoid()
         return demand, 0 * demand

@@ -1,6 +1,7 @@
 """What the stages of one run share: the device, the seed, the checkpoint folder and the record of progress."""
 
 import hashlib
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -22,6 +23,8 @@ class RunContext:
     checkpoints: Path | None = None
     on_epoch: Callable[[Epoch], None] = lambda epoch: None
     history: list[Epoch] = field(default_factory=list)
+    leading_revenue: float = -math.inf
+    """The best validation revenue so far. A stage with no hope of reaching it stops early."""
     logger: Logger | None = None
     """For what the user's callbacks log."""
     is_first_release: bool = False

@@ -19,7 +19,7 @@ from lightning.pytorch.loggers.logger import DummyLogger
 from lightning.pytorch.strategies import DDPStrategy
 
 from reserve_torch import _distributed
-from reserve_torch.data.loader import Batches, Rows, batch_size_for
+from reserve_torch.data.loader import Batches, PackedRows, Rows, batch_size_for
 from reserve_torch.errors import InputError, suggest
 from reserve_torch.messages import progress
 from reserve_torch.models import ReserveModel
@@ -28,10 +28,15 @@ from reserve_torch.training.context import RunContext
 from reserve_torch.training.settings import TrainerSettings
 from reserve_torch.training.stage import Stage, StageModule
 
+_PACKED_BATCH = 64
+
 
 def optimise(model: ReserveModel, rows: Rows, stage: Stage, context: RunContext) -> int:
     """Train `model` in place, and return the epoch whose weights it is left with."""
     size = context.trainer.batch_size or batch_size_for(len(rows))
+    if isinstance(rows, PackedRows):
+        # A packed row is one context, and a step should still see many.
+        size = max(size, _PACKED_BATCH)
     batches = Batches(rows, size, context.seed_for(stage.name), context.device)
     module = StageModule(model.to(context.device), stage, context, batches)
     module.start()

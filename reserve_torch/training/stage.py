@@ -52,6 +52,7 @@ class Stage:
     lr_share: float = 1.0
     on_epoch_start: Callable[[int], None] = lambda epoch: None
     metric: str = "revenue"
+    may_give_up: bool = False
     loss: Loss | None = None
     """The objective's loss, whose own parameters are trained too."""
 
@@ -72,7 +73,7 @@ class StageModule(ReserveModule):
 
     def __init__(self, model: ReserveModel, stage: Stage, context: RunContext, batches: Batches) -> None:
         # A larger log needs less shrinking. Under Adam, this factor keeps the penalty at about one over its size.
-        easing = min(1.0, math.sqrt(_FULL_DECAY_AUCTIONS / len(batches.rows)))
+        easing = min(1.0, math.sqrt(_FULL_DECAY_AUCTIONS / len(batches.rows.log)))
         super().__init__(
             model.train(),
             stage.loss,
@@ -185,6 +186,7 @@ class StageModule(ReserveModule):
             if not self.trainer.barebones:
                 self.log_dict({"train/loss": loss} | ({} if score is None else {f"validation/{stage.metric}": score}))
         is_stale = progress.epochs >= max(stage.min_epochs, progress.gain_epoch + self.context.trainer.patience)
+        is_stale |= self._is_hopeless
         progress.finished = is_stale or progress.epochs >= stage.epochs or progress.divergence is not None
         self.trainer.should_stop |= progress.finished
         if progress.finished or time.monotonic() - self._saved_at >= self.context.trainer.checkpoint_seconds:
@@ -211,6 +213,14 @@ class StageModule(ReserveModule):
     def _path(self) -> Path | None:
         folder = self.context.checkpoints
         return folder and folder / f"{self.stage.name}.safetensors"
+
+    @property
+    def _is_hopeless(self) -> bool:
+        """Whether ten times the gain of the last two epochs would still leave it well behind the leader."""
+        scores = [epoch.score for epoch in self._history if epoch.score is not None]
+        if not self.stage.may_give_up or len(scores) < 3 or self.context.is_first_release:
+            return False
+        return max(scores) + 10 * max(0.0, max(scores) - max(scores[:-2])) < 0.98 * self.context.leading_revenue
 
     def _follow_schedule(self, epoch: Epoch) -> None:
         if isinstance(self._schedule, ReduceLROnPlateau):

@@ -4,6 +4,7 @@ import os
 import re
 import resource
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -12,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+import psutil
 import pytest
 
 import reserve_torch as rt
@@ -58,8 +60,8 @@ def test_a_stopped_run_resumes_to_the_same_model(cli, data_keys, log, tmp_path, 
     process = start(*keys, "out=run", preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
     stop_when(process, lambda: any(tmp_path.glob("run/.partial/checkpoints-*/*.safetensors")), stop)
     finish(process, status)
-    assert "Resumed demand from its checkpoint" in finish(start(*keys, "out=run"))
-    finish(start(*keys, "out=whole"))
+    assert "Resumed demand from its checkpoint" in cli(*keys, "out=run").err
+    cli(*keys, "out=whole")
     assert [path.name for path in tmp_path.glob("run/weights-*")] == [
         path.name for path in tmp_path.glob("whole/weights-*")
     ]
@@ -175,3 +177,38 @@ def test_the_wheel_trains_in_any_folder(tmp_path):
     assert "The gain is real" in finish(
         start("train", "model=constant", "market.auctions=3000", cwd=tmp_path, env=environment)
     )
+
+
+def test_two_torchrun_nodes_agree_with_one_process_and_resume_when_one_is_killed(cli, metrics, tmp_path):
+    frame = AdMarket(auctions=12_000).log()
+    (tmp_path / "shards").mkdir()
+    for number, part in enumerate((frame[:11_000], frame[11_000:])):
+        part.write_parquet(tmp_path / "shards" / f"{number}.parquet")
+    # With labels alone, the linear model's slopes get no gradient.
+    keys = ["train", "data.path=shards", "data.top_bid=top_bid", "data.second_bid=second_bid", "data.time=time"]
+    keys += ["data.features=[slot]", "model=linear", "trainer.accelerator=cpu", "trainer.checkpoint_seconds=0"]
+
+    def nodes():
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            place = ["--master-addr", "127.0.0.1", "--master-port", str(free.getsockname()[1])]
+        launch = [sys.executable, "-m", "torch.distributed.run", "--nnodes", "2", *place, "--node-rank"]
+        options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "env": LOOPBACK}
+        return [
+            subprocess.Popen([*launch, rank, *PROGRAM[1:], *keys, "trainer.num_nodes=2", "out=two"], **options)
+            for rank in "01"
+        ]
+
+    leader, other = nodes()
+    # Signal 0 only waits here. The worker is a child of the node's agent.
+    stop_when(leader, lambda: any(tmp_path.glob("two/.partial/checkpoints-*/*.safetensors")), 0)
+    for process in [*(agent := psutil.Process(other.pid)).children(recursive=True), agent]:
+        process.kill()
+    other.communicate()
+    assert "error: Another process of this run has stopped" in leader.communicate(timeout=200)[0]
+
+    leader, other = nodes()
+    assert "Resumed linear warm start" in finish(leader)
+    finish(other)
+    cli(*keys, "out=one")
+    assert metrics("two")["revenue_oracle"] == pytest.approx(metrics("one")["revenue_oracle"], rel=1e-12)
+    assert metrics("two")["revenue"] == pytest.approx(metrics("one")["revenue"], rel=0.02)

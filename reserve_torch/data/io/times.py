@@ -1,8 +1,11 @@
 """Times in their usual spellings, as microseconds since 1970 in UTC. A time without a zone is taken as is."""
 
 import re
+import warnings
+from contextlib import suppress
 from datetime import date, datetime
 
+import numpy as np
 import polars as pl
 
 from reserve_torch.data.io.chunk import Chunk
@@ -51,7 +54,8 @@ class TimeReader:
         text = column.cast(pl.String)
         for spelling in _ISO:
             if self._by_format(text.head(1), spelling).count():
-                times = self._by_format(text, spelling)
+                times = _fixed_width(text) if spelling[8] in " T" else None
+                times = self._by_format(text, spelling) if times is None else times
                 if times.null_count() == text.null_count() and times.min() > -100 * 365 * DAY:  # type: ignore[operator]
                     return times
         return self._from_text(chunk, text.str.strip_chars())
@@ -108,6 +112,17 @@ class TimeReader:
                 )
             self.day_first = understood[True] > understood[False]
         return readings[bool(self.day_first)]
+
+
+def _fixed_width(text: pl.Series) -> pl.Series | None:
+    """NumPy reads ISO times of one length several times as fast as a pattern does. None if any is irregular."""
+    lengths = text.str.len_bytes()
+    if len(text) < 1000 or text.has_nulls() or lengths.min() != lengths.max():
+        return None
+    with warnings.catch_warnings(action="error"), suppress(ValueError, Warning):
+        times = np.frombuffer(text.str.join("").item().encode(), f"S{lengths[0]}").astype("datetime64[us]")
+        return None if np.isnat(times).any() else pl.Series(text.name, times.view(np.int64).astype(float))
+    return None
 
 
 def is_calendar(times: pl.Series) -> bool:
