@@ -111,7 +111,8 @@ class Encoder(Options):
 
     def encode(self, rows: pl.DataFrame, dtype: type = np.float64) -> tuple[Tensor, Tensor]:
         """Numbers of shape (rows, len(layout.numeric)) and codes of shape (rows, len(layout.labels))."""
-        numeric = [values for column in (*self.numbers, *self.texts) for values in column.encode(rows)]
+        numeric = [values for column in self.numbers for values in column.encode(rows)]
+        numeric += [scores for column in self.texts for scores in column.encode(rows)]
         if self.value is not None:
             values = rows[VALUE] if VALUE in rows else pl.repeat(0.0, len(rows), eager=True)
             restated = values / (1.0 if self.level is None else pl.Series(self.level.encode(rows)))

@@ -1,13 +1,12 @@
 """Checking a chunk's rows, and turning their cells into the columns of the auction table."""
 
-import math
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import replace
 
 import polars as pl
 
-from reserve_torch import _distributed, limits
+from reserve_torch import _distributed
+from reserve_torch.data.faults import Faults
 from reserve_torch.data.io.chunk import BadRows, Chunk
 from reserve_torch.data.io.numbers import SIGNS, Numbers, from_phrases, read_numbers
 from reserve_torch.data.io.times import TimeReader
@@ -50,11 +49,11 @@ class RowChecker:
 
     def features(self, chunk: Chunk, with_time: bool) -> pl.DataFrame:
         """The feature columns of every row. Where bad rows are skipped, a bad cell counts as missing."""
-        faults = _Faults(chunk, self.bad)
+        faults = Faults(chunk, self.bad)
         columns = self._features(chunk, read_numbers(chunk, self.schema.numeric, self.spec.decimal), faults)
         if self.spec.seller_value is not None:
             # No reserve is safe without the value, so these rows cannot be passed over.
-            columns[VALUE] = self._values(self._without_phrases(chunk), _Faults(chunk, BadRows()))
+            columns[VALUE] = self._values(self._without_phrases(chunk), Faults(chunk, BadRows()))
         if with_time and self.spec.time:
             times = columns[TIME] = self.times.read(chunk, self.spec.time)
             if times.has_nulls():
@@ -70,7 +69,7 @@ class RowChecker:
             self.counts["lots"] += len(chunk.frame)
             chunk, lot = one_row_a_bid(chunk, spec.bids, spec)
             lot = lot.cast(pl.Int64) + first + (_distributed.rank() << 40)
-        faults, amounts = _Faults(chunk, self.bad), [*spec.amounts(), *filter(None, [spec.bids])]
+        faults, amounts = Faults(chunk, self.bad), [*spec.amounts(), *filter(None, [spec.bids])]
         sold = self.sales.read(chunk) if spec.sold else None
         chunk = self._without_phrases(chunk)
         numbers = read_numbers(chunk, list(dict.fromkeys([*amounts, *self.schema.numeric])), spec.decimal)
@@ -121,7 +120,7 @@ class RowChecker:
         ]
         return replace(chunk, frame=chunk.frame.with_columns(map(from_phrases, phrases))) if phrases else chunk
 
-    def _values(self, chunk: Chunk, faults: "_Faults") -> pl.Series:
+    def _values(self, chunk: Chunk, faults: Faults) -> pl.Series:
         if (name := self.spec.value_column) is None:
             return pl.repeat(self.spec.seller_value, len(chunk.frame), dtype=pl.Float64, eager=True)
         values = read_numbers(chunk, [name], self.spec.decimal)[name]
@@ -131,7 +130,7 @@ class RowChecker:
         )
         return self._in_one_currency(chunk, values, None)
 
-    def _sales(self, sold: pl.Series, columns: dict[str, pl.Series], faults: "_Faults") -> dict[str, pl.Series]:
+    def _sales(self, sold: pl.Series, columns: dict[str, pl.Series], faults: Faults) -> dict[str, pl.Series]:
         spec, name = self.spec, self.sales.column
         advice = (
             f"; name the value that means sold, as in 'data.sold={{{name}:Sold}}' or '{{{name}:>0}}' for a count, and "
@@ -185,18 +184,18 @@ class RowChecker:
             prices[SECOND] = prices[SECOND].clip(upper_bound=prices[TOP]).zip_with(is_in_order, prices[SECOND])
         return prices
 
-    def _features(self, chunk: Chunk, numbers: dict[str, Numbers], faults: "_Faults") -> dict[str, pl.Series]:
+    def _features(self, chunk: Chunk, numbers: dict[str, Numbers], faults: Faults) -> dict[str, pl.Series]:
         for name in self.schema.numeric:
             advice = "; if the column holds labels, add it to data.categorical"
             faults.add(numbers[name].unreadable, name, "the value is not a number", advice)
         columns = {name: numbers[name].values for name in self.schema.numeric}
         return columns | {name: as_labels(chunk.column(name)) for name in (*self.schema.labels, *self.schema.text)}
 
-    def _check_times(self, unreadable: pl.Series, faults: "_Faults") -> None:
+    def _check_times(self, unreadable: pl.Series, faults: Faults) -> None:
         advice = "; data.date_format takes a pattern such as '%d.%m.%Y %H:%M'"
         faults.add(unreadable, str(self.spec.time), "the time cannot be read", advice)
 
-    def _identities(self, chunk: Chunk, faults: "_Faults") -> dict[str, pl.Series]:
+    def _identities(self, chunk: Chunk, faults: Faults) -> dict[str, pl.Series]:
         parts = [as_labels(chunk.column(name)) for name in self.spec.auction_id or ()]
         for part in parts:
             check_ids(chunk, part.name, "different auctions", is_fatal=True)
@@ -224,49 +223,3 @@ class RowChecker:
                     f"rate. Give the worth of each in the one you want: 'data.rates={{{example}}}'."
                 )
         return amounts.values * currency.replace_strict(rates, default=1.0, return_dtype=pl.Float64).fill_null(1.0)
-
-
-class _Faults:
-    """The bad rows of one chunk. Each is reported once, for its first fault."""
-
-    def __init__(self, chunk: Chunk, bad: BadRows) -> None:
-        self.chunk, self.bad = chunk, bad
-        self.rows: pl.Series | None = None
-
-    def add(self, rows: pl.Series | None, column: str, reason: str, advice: str = "") -> None:
-        if rows is None or not rows.any():
-            return
-        rows = rows.fill_null(False)
-        new = rows if self.rows is None else rows & ~self.rows
-        self.rows = rows if self.rows is None else rows | self.rows
-        if new.any():
-            row = new.arg_true()[0]
-            cell = self.chunk.column(column)[row]
-            detail = "" if cell is None else f" ({str(cell)[:60]!r})"
-            self.bad.report(f"{self.chunk.where(row)}, column {column!r}", reason, detail + advice, int(new.sum()))
-
-    def check_amount(self, column: str, amounts: Numbers) -> None:
-        faults: Sequence[tuple[pl.Series | None, str]] = (
-            (amounts.unreadable, "is not a number"),
-            (amounts.values < 0, "is negative"),
-            (amounts.values > limits.PRICE, "is infinite or too large"),
-        )
-        if amounts.unreadable is not None and amounts.unreadable.any():
-            is_phrase = amounts.unreadable & self.chunk.column(column).cast(pl.String).str.contains(
-                r"\pL\s.*\d|\d.*\s\pL"
-            )
-            self.add(is_phrase, column, "the value is not a number", "; data.phrases=true reads a cell's one amount")
-        for rows, fault in faults:
-            self.add(rows, column, f"the value {fault}")
-
-    def check_total(self, column: str, bids: pl.Series) -> None:
-        """Reports often end in a row of totals, which would pass for one very dear auction."""
-        if (
-            len(bids) > 10
-            and bids[-1] > 0
-            and math.isclose(bids.sum(), 2 * bids[-1], rel_tol=1e-6)
-            and (bids > 0).sum() > 5
-        ):
-            self.add(
-                pl.int_range(len(bids), eager=True) == len(bids) - 1, column, "the row is the total of those above"
-            )

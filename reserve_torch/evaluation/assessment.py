@@ -17,7 +17,7 @@ from reserve_torch.evaluation.doubts import SAMPLE_AUCTIONS, doubts_about
 from reserve_torch.evaluation.randomised import RandomisedFloors
 from reserve_torch.evaluation.randomness import doubts_about_floors
 from reserve_torch.evaluation.replay import Replay, metrics_of, replay
-from reserve_torch.evaluation.report import personal, sections, wording
+from reserve_torch.evaluation.report import learnt, personal, sections, wording
 from reserve_torch.evaluation.verdict import decide_replay
 from reserve_torch.findings import Doubt, Findings, Section
 from reserve_torch.mechanisms import GSP, FirstPrice, Mechanism
@@ -53,7 +53,7 @@ class Assessment:
         parts += [*(self.own_sections() if self.own_sections else ()), sections.by_segment(policy, details)]
         if self.own_sections is None:
             parts.append(sections.by_feature(policy, details, self.mechanism))
-        parts += [sections.price_level(policy), *sections.words(policy), sections.sealed(policy, details)]
+        parts += [learnt.price_level(policy), *learnt.words(policy), learnt.sealed(policy, details)]
         parts.append(sections.demand(policy if isinstance(policy.model, CurveModel) else self.curves, details))
         if self.mechanism.personal:
             parts += [personal.comparison(details, self.rivals), personal.rollout_plan(policy, details)]

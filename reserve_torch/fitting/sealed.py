@@ -13,6 +13,7 @@ from reserve_torch.messages import note
 from reserve_torch.models.sealed import ScaledCurve
 
 _RESAMPLES = 200
+_HIGHEST_MARKUP = 4.5
 # So few bids lie higher that they cannot show the curve.
 _LEAST_FILL = 0.15
 
@@ -27,9 +28,8 @@ def fit_sealed(problem: FitProblem) -> Candidate:
             raise InputError("auction.response=equilibrium needs at least 20 bids in sales with two bidders or more.")
         if not (batch.second > 0).all():
             note("A sale with a single bid shows no markup. It is left out of the curve, and scored at that bid.")
-        relative = np.array(
-            [0, *np.geomspace(*np.exp(np.quantile(sealed.relative, [0.002, 0.99]) + np.array([0, 1.5])), 700)]
-        )
+        low, high = np.exp(np.quantile(sealed.relative, [0.002, 0.99]))
+        relative = np.append(0, np.geomspace(low, _HIGHEST_MARKUP * high, 700))
         revenue, fill = sealed.curves(relative)
         model = ScaledCurve(problem.layout).double().eval().requires_grad_(False)
         model.relative, model.revenue, model.fill, model.allowed = map(
@@ -45,9 +45,9 @@ def fit_sealed(problem: FitProblem) -> Candidate:
         rng = np.random.default_rng(problem.context.seed_for("sealed"))
         draws = [(revenue, fill), *(sealed.curves(relative, rng) for _ in range(_RESAMPLES))]
         best = [relative[np.where(f >= _LEAST_FILL, r - own * f, -np.inf).argmax()] for r, f in draws]
-        typical, ends = float(scales.median()), np.quantile(best, [0.025, 0.975])
+        typical, (lower, upper) = float(scales.median()), np.quantile(best, [0.025, 0.975])
         # The best point of a smoothed curve is a little off even with no noise at all.
-        ends = [min(ends[0], 0.98 * best[0]), max(ends[1], 1.02 * best[0])]
+        ends = [min(lower, 0.98 * best[0]), max(upper, 1.02 * best[0])]
         facts.update(best_reserve=typical * best[0], best_reserve_ci=[typical * end for end in ends])
         return model
 

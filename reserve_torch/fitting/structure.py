@@ -85,7 +85,7 @@ class _Search:
             return False
         for _ in range(2):
             first, second = self._sharpened(*second, within=first), first
-        new = {("step", step): self._side(step) for step in (first, second)}
+        new: dict[Any, Floats] = {("step", step): self._side(step) for step in (first, second)}
         new["product", first[0], second[0]] = self.x[:, [first[0]]] * self.x[:, [second[0]]]
         return self._add(new | {("crossing", first, second): self._side(first) * self._side(second)})
 
@@ -126,7 +126,7 @@ class _Search:
         return bool(terms)
 
     def _side(self, step: Step) -> Floats:
-        return (self.x[:, [step[0]]] > step[1]) - 0.5
+        return np.where(self.x[:, [step[0]]] > step[1], 0.5, -0.5)
 
     def _best_stripe(self) -> tuple[float, int, list[float]]:
         sums = np.stack([np.bincount(bins, self.residual, _BINS) for bins in self.bins]).cumsum(1)

@@ -67,7 +67,7 @@ class PooledLearner:
     def has_curves(self) -> bool:
         return self._fitted is not None
 
-    def curves(self, segments: pl.DataFrame) -> tuple[Floats, Curves, Floats]:
+    def curves(self, segments: pl.DataFrame) -> tuple[Floats, Curves, np.ndarray]:
         """The prices, each segment's curves at them, and which of them it may be given."""
         model, requests = self.policy.model, self._requests(self.policy.encoder, segments)
         assert isinstance(model, PooledCurves)
@@ -93,23 +93,24 @@ class PooledLearner:
         prices, curves, allowed = self.curves(segments)
         return self.arms_around(prices, curves.revenue.numpy(), curves.fill.numpy(), allowed)
 
-    def arms_around(self, prices: Floats, revenue: Floats, fill: Floats, allowed: Floats) -> Floats:
+    def arms_around(self, prices: Floats, revenue: Floats, fill: Floats, allowed: np.ndarray) -> Floats:
         """Spaced by the price level, since multiples of a best floor of 0 would all be 0."""
         worth = np.where(allowed, revenue, -np.inf)
         best, level = prices[worth.argmax(1)], revenue[:, 0] / fill[:, 0].clip(1e-12)
         # Trying costs next to nothing up to `free`. Where floors seem to earn nothing though bids do sit on them,
         # a higher peak may lie beyond a dip, and is worth a dearer look.
-        most, responding = worth.max(1, keepdims=True), self.memory["on_floor"].sum() / self.memory["sales"].sum()
+        most, sales = worth.max(1, keepdims=True), float(self.memory["sales"].sum())
+        responding = float(self.memory["on_floor"].sum()) / sales
         cost = np.where(most < 1.015 * revenue[:, :1], np.clip(4 * responding, 0.002, 0.06), 0.002)
         free = np.where(worth >= (1 - cost) * most, prices, 0).max(1)
-        width = level * np.clip(0.26 * (float(self.memory["sales"].sum()) / 15_000) ** -0.35, 0.05, 0.5)
+        width = level * np.clip(0.26 * (sales / 15_000) ** -0.35, 0.05, 0.5)
         floors = np.column_stack([best - width, best - width / 4, best + width / 4, free + width])
         return floors.clip(self.bounds.min_reserve, self.bounds.cap)
 
     def learn(self, cells: pl.DataFrame, is_late: bool) -> None:
         """Take in a round's totals. A late round is restated at today's prices, and otherwise the memory is."""
         old, new = self.memory, self._binned(cells.select(self.memory.columns))
-        if not old["sales"].sum() + new["sales"].sum():
+        if not (old["sales"].sum() or new["sales"].sum()):
             self.memory = self._binned(pl.concat([old, new]))
             self._walk_down()
             return

@@ -118,7 +118,9 @@ class Demand(CurveModel):
             strict=False,
         )
         return (
-            torch.stack([negative_log_likelihood(logits, self.prices, *seen) for logits, *seen in heads]).sum(0).mean(0)
+            torch.stack([negative_log_likelihood(x, self.prices, bids, *seen) for x, bids, *seen in heads])
+            .sum(0)
+            .mean(0)
         )
 
     def _logits(self, numeric: Tensor, codes: Tensor) -> list[Tensor]:

@@ -93,8 +93,10 @@ class Site:
             self._pace *= float(np.clip(self.budget / max(bids.mean(), 1e-12), 0.5, 2))
         if self.publisher.adapts:
             pressure = np.bincount(self._segment, floors / np.exp(self._level[self._segment]), len(self.segments))
-            pressure /= np.bincount(self._segment, minlength=len(self.segments)).clip(1)
-            self._shading += 0.3 * (self.publisher.shading * (0.92 + 0.1 * pressure.clip(max=1)) - self._shading)
+            counts = np.bincount(self._segment, minlength=len(self.segments)).clip(1)
+            self._shading += 0.3 * (
+                self.publisher.shading * (0.92 + 0.1 * (pressure / counts).clip(max=1)) - self._shading
+            )
         self.day += 1
         return bids
 

@@ -127,10 +127,9 @@ def _path(x: Floats, effects: Floats, noise: Floats, year: float) -> _Path:
     swells = [steps @ steps.T + spread**2 * np.exp(-(high - low) / _SWELL_LENGTH) for spread in _SWELLS]
     kinds = list(itertools.product(_WALKS, trends, seasons, swells, _SHOCKS))
 
-    def kernel(walk: float, trend: Floats, season: Floats, jumps: Floats, size: int) -> Floats:
-        return np.asarray(
-            4 + walk**2 * low[:size, :size] + trend[:size, :size] + season[:size, :size] + jumps[:size, :size]
-        )
+    def kernel(kind: int, size: int) -> Floats:
+        walk, trend, season, swell, _ = kinds[kind]
+        return np.asarray(4 + sum(part[:size, :size] for part in (trend, season, swell)) + walk**2 * low[:size, :size])
 
     def likelihood(covariance: Floats, shock: float) -> float:
         factor = cholesky(covariance + np.diag(noise + shock**2), lower=True, check_finite=False)
@@ -138,11 +137,11 @@ def _path(x: Floats, effects: Floats, noise: Floats, year: float) -> _Path:
             -np.square(solve_triangular(factor, effects, lower=True)).sum() / 2 - np.log(factor.diagonal()).sum()
         )
 
-    scores = np.array([likelihood(kernel(*kind[:4], seen), kind[4]) for kind in kinds])
+    scores = np.array([likelihood(kernel(number, seen), kind[4]) for number, kind in enumerate(kinds)])
     best = np.argsort(-scores)[:32]
     weights, moments = np.exp(scores[best] - scores.max()), np.zeros((2, len(x)))
     for number, weight in zip(best, weights / weights.sum(), strict=True):
-        covariance = kernel(*kinds[number][:4], len(x))
+        covariance = kernel(number, len(x))
         gain = np.linalg.solve(covariance[:seen, :seen] + np.diag(noise + kinds[number][4] ** 2), covariance[:seen])
         mean = effects @ gain
         moments += weight * np.stack([mean, mean**2 + covariance.diagonal() - (gain * covariance[:seen]).sum(0)])
