@@ -98,7 +98,7 @@ class Job:
         """How to read a file of requests, which has features and no bids."""
         used = [
             *READING_KEYS,
-            "quality",
+            *["quality"] * (policy.spec.quality is not None),
             "seller_value",
             "currency",
             "rates",
@@ -109,7 +109,11 @@ class Job:
         if self.config["data"]["time"] is None and not policy.encoder.reads_time:
             idle("data.day_first", "data.date_format", why="this run reads no time")
         spec = self.data_for(policy.spec)
-        policy.spec = policy.spec.replace(seller_value=spec.seller_value, time=spec.time or policy.spec.time)
+        policy.spec = policy.spec.replace(
+            seller_value=spec.seller_value,
+            time=spec.time or policy.spec.time,
+            quality=policy.spec.quality and spec.quality,
+        )
         return spec
 
     @contextmanager

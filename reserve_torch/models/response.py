@@ -137,7 +137,9 @@ class SaleChance(FloorResponse):
         shapes = torch.stack(
             [floors, logs, floors**2, (2 * rank + 2).sigmoid(), (2 * rank).sigmoid(), (2 * rank - 2).sigmoid()]
         )
-        self.basis = ((shapes - shapes.mean(1, keepdim=True)) / shapes.std(1, keepdim=True)).float()
+        # The logistic and log-logistic shapes lead, since a weight is slow to shrink to nothing.
+        weights = floors.new_tensor([3.0, 3.0, 0.4, 0.4, 0.4, 0.4])[:, None]
+        self.basis = (weights * (shapes - shapes.mean(1, keepdim=True)) / shapes.std(1, keepdim=True)).float()
 
     def _parts(self, numeric: Tensor, codes: Tensor) -> tuple[Tensor, Tensor]:
         height, slopes = self.level(self.trunk(numeric, codes)).split([1, _SHAPES], -1)

@@ -19,6 +19,7 @@ from reserve_torch.policy import Policy, restore
 from reserve_torch.training.data import AuctionDataModule
 from reserve_torch.training.objectives import line_search, regression_objective, revenue_objective
 
+FORMAT_VERSION = 1
 SCHEDULE_EPOCHS = 8
 """A loss sharpens over this many epochs."""
 CLIMBING_LR = 0.3
@@ -150,10 +151,13 @@ class ReserveModule(LightningModule):
         self.log("validation/revenue", revenue, prog_bar=True, batch_size=len(batch), sync_dist=True)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["reserve_torch"] = json.dumps({"version": 1, "policy": self._description})
+        checkpoint["reserve_torch"] = json.dumps({"version": FORMAT_VERSION, "policy": self._description})
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._description = json.loads(checkpoint["reserve_torch"])["policy"]
+        entry = json.loads(checkpoint.get("reserve_torch", "{}"))
+        if entry.get("version") not in range(1, FORMAT_VERSION + 1):
+            raise InputError("This checkpoint is not a ReserveModule's, or is from a later release of reserve-torch.")
+        self._description = entry["policy"]
         if self._description is not None:
             self.model.settings = self.model.settings.replace(link=self._description["model"]["link"])
 

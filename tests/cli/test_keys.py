@@ -75,7 +75,7 @@ def outcome(capsys, command, *arguments):
         ["train", "model=constant", "data.top_bid=b1", "data.features=[slot,size,score]", "out=new"],
         ["evaluate", "run=run", "out=new"],
         ["predict", "run=run", "out=new/rows.csv"],
-        ["export", "run=run", "format=table", "out=new/rules.csv"],
+        ["export", "run=run", "format=table", "out=new"],
     ],
     ids=lambda call: call[0],
 )
@@ -83,13 +83,17 @@ def test_every_key_in_the_help_changes_the_result_or_is_spoken_of(cli, log, caps
     monkeypatch.setattr("reserve_torch.evaluation.report.charts.Chart.picture", lambda *_: None)
     monkeypatch.setattr("reserve_torch.cli.job.render", lambda *_: b"")
     monkeypatch.setattr("reserve_torch.cli.train.Tracker.result", lambda *_: None)
-    log[:200].write_csv("log.csv")
+    log[:200].with_columns(pl.col("b1") * (1 + pl.int_range(200) / 999)).write_csv("log.csv")
     rt.fit("log.csv", top_bid="b1", features=["slot", "size", "score"], model="segments").save("run")
 
     def result(*more):
         shutil.rmtree("new", ignore_errors=True)
         said = outcome(capsys, *call, "data.path=log.csv", *more)
-        files = [path.read_bytes() for path in sorted(tmp_path.glob("new/*.*")) if path.name != "config.yaml"]
+        files = [
+            path.read_bytes()
+            for path in sorted(tmp_path.glob("new/**/*"))
+            if path.is_file() and path.name != "config.yaml"
+        ]
         return said, files
 
     plain = result()

@@ -208,7 +208,9 @@ def test_two_torchrun_nodes_agree_with_one_process_and_resume_when_one_is_killed
 
     leader, other = nodes()
     assert "Resumed linear warm start" in finish(leader)
-    finish(other)
+    # An agent whose leader has already left logs a traceback of its own.
+    assert "error: " not in other.communicate(timeout=100)[0]
+    assert other.returncode == 0
     cli(*keys, "out=one")
     assert metrics("two")["revenue_oracle"] == pytest.approx(metrics("one")["revenue_oracle"], rel=1e-12)
     assert metrics("two")["revenue"] == pytest.approx(metrics("one")["revenue"], rel=0.02)

@@ -49,7 +49,7 @@ def test_the_blends_of_auto(log, columns):
     policy, mlp = (rt.fit(log, **columns, model=model, trainer=QUICK) for model in ("demand", "mlp"))
     auctions = policy.batch(rt.data.reader.read_log(policy.spec, log).collect())
     blend = SegmentDemand.around(policy.model, auctions, ("slot", "score"), 30.0)
-    policy.model = Average.of(blend, mlp.model).double()
+    policy.model = Average.over(blend, mlp.model).double()
     assert np.allclose(served(policy, log)[0], policy.predict(log), rtol=1e-10, atol=0)
 
 

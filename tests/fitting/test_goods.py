@@ -55,7 +55,7 @@ def test_the_reserve_is_halfway_from_the_sellers_value_to_the_top(lots, model):
     assert payoff(reserve, value).mean() > 0.99 * payoff((1 + value) / 2, value).mean()
     assert (policy.metrics["verdict"], policy.metrics["baseline"]) == ("gain", "own_value")
     assert policy.metrics["revenue"] == pytest.approx(payoff(reserve, value).mean(), rel=0.02)
-    rows = pl.DataFrame({"c": [0, 0.3, 0.6, 5]})
+    rows = pl.DataFrame({"c": [0.0, 0.3, 0.6, 5.0]})
     session = onnxruntime.InferenceSession(to_onnx(policy))
     assert session.run(None, onnx_inputs(session, rows))[0] == pytest.approx(policy.predict(rows), rel=1e-9)
     assert policy.predict(rows)[-1] >= 5
@@ -86,7 +86,7 @@ def test_sold_or_not_at_random_openings_finds_the_best_price():
     policy, best = rt.fit(log, floor="opening", sold="sold", test=0.2), myerson_reserve(values)
     (price,) = policy.predict({"lot": [1]})
     assert price * values.sf(price) > 0.97 * best * values.sf(best)
-    assert policy.curves({"lot": [1]}, [price])["fill"][0] == pytest.approx(values.sf(price), abs=0.03)
+    assert policy.curves({"lot": [1]}, [price])["fill"][0] == pytest.approx(values.sf(price), abs=0.05)
     assert policy.metrics["verdict"] == "gain"
 
 

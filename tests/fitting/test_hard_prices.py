@@ -47,7 +47,16 @@ def test_steady_prices_and_atoms_are_left_as_they_are(log, columns):
     assert rt.fit(log, **columns, time="time", model="segments").encoder.level is None
 
 
-def test_a_forecast_leans_low_warns_far_ahead_and_is_served_alike(cli, tmp_path):
+@pytest.mark.parametrize(("path", "slope"), [("rise", 1.2), ("fall", -1.2)])
+def test_a_forecast_leans_lower_further_ahead(path, slope):
+    market, days = MovingMarket(path=path, auctions=6000), np.array([0, 150, 700])
+    policy, end = rt.fit(market.log(), **market.columns, model="segments"), market.log()["time"].max()
+    rows = pl.DataFrame({"slot": "slot-0", "size": 0.5, "time": [end + timedelta(int(ahead)) for ahead in days]})
+    now, soon, late = policy.predict(rows) / np.exp(slope * days / 720)
+    assert late < soon < now
+
+
+def test_a_forecast_warns_far_ahead_and_is_served_alike(cli, tmp_path):
     log = MovingMarket(path="slots", auctions=6000).log()
     log.write_csv("log.csv")
     cli(
@@ -64,8 +73,8 @@ def test_a_forecast_leans_low_warns_far_ahead_and_is_served_alike(cli, tmp_path)
     policy, end = rt.load("run"), log["time"].max()
     rows = pl.DataFrame({"slot": "slot-0", "size": 0.5, "time": [end + timedelta(days) for days in (0, 150, 700)]})
     with pytest.warns(rt.ReserveWarning, match="long after"):
-        now, soon, late = policy.predict(rows)
-    assert late < soon < now == pytest.approx(policy.predict(rows[:1].drop("time"))[0])
+        now = policy.predict(rows)[0]
+    assert now == pytest.approx(policy.predict(rows[:1].drop("time"))[0])
     rows = pl.concat([log.select(rows.columns).cast(rows.schema)[::50], rows])
     assert served_by_onnx(policy, rows) == pytest.approx(policy.predict(rows), rel=1e-9)
     assert f"rules are for {end:%Y-%m-%d}" in cli("export", "run=run", "format=table", "data.path=log.csv").err

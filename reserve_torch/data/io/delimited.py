@@ -14,6 +14,7 @@ from reserve_torch.data.io.chunk import BadRows, Chunk, Request, check_header, f
 from reserve_torch.data.io.decoding import count_byte
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
+from reserve_torch.keys import idle
 from reserve_torch.messages import warn
 
 DELIMITERS = ",;\t|^"
@@ -44,6 +45,7 @@ def sniff(lines: Sequence[str], request: Request, spec: DataSpec) -> Dialect:
     if spec.names and request.matches(header) < max(1, len(request.names)):
         mark = max(tables, key=lambda mark: sum(len(row) == len(spec.names or ()) for row in tables[mark]))
         return Dialect(mark, list(spec.names), 0)
+    idle("data.names", why="the file has a header of its own")
     return Dialect(mark if len(header) > 1 else _NO_DELIMITER, header, line + 1)
 
 
