@@ -6,14 +6,31 @@ from pathlib import Path
 
 import polars as pl
 import pytest
+import torch
 
 import reserve_torch as rt
+from reserve_torch.models import Layout
 from reserve_torch.storage import read_versioned
+from reserve_torch.training import ReserveModule
 
 SAMPLES = Path(__file__).parent / "samples" / "v1"
 EXPECTED = json.loads((SAMPLES / "expected.json").read_text())
 LOG = pl.read_csv(SAMPLES / "log.csv")
 KEYS = "data.path=log.csv", "data.top_bid=top_bid", "data.second_bid=second_bid", "data.features=[slot,viewability]"
+SECOND = SAMPLES.with_name("v2")
+EXPECTED_2 = json.loads((SECOND / "expected.json").read_text())
+REQUESTS = pl.read_csv(SECOND / "requests.csv")
+
+
+class Net(torch.nn.Module):
+    def __init__(self, layout):
+        super().__init__()
+        self.layers = torch.nn.Sequential(
+            torch.nn.BatchNorm1d(len(layout.numeric)), torch.nn.Linear(len(layout.numeric), 1)
+        )
+
+    def forward(self, numeric, codes):
+        return self.layers(numeric)[:, 0]
 
 
 @pytest.mark.parametrize("name", EXPECTED["policies"])
@@ -54,3 +71,26 @@ def test_results_keep_their_keys(cli, metrics, tmp_path):
     assert read_versioned(SAMPLES / "plan.json", "plan", 1) == pytest.approx(
         json.loads((tmp_path / "plan.json").read_text())
     )
+
+
+@pytest.mark.parametrize("name", EXPECTED_2["policies"])
+def test_a_policy_of_version_two_sets_the_reserves_that_it_did(name):
+    policy = rt.load(SECOND / "policies" / name, model=Net if name == "custom" else None)
+    assert policy.predict(REQUESTS) == pytest.approx(EXPECTED_2["policies"][name], rel=1e-5)
+
+
+def test_a_pooled_experiment_keeps_its_arms_its_lift_and_its_logs():
+    experiment = rt.FloorExperiment.load(SECOND / "experiment" / "state.json")
+    with pytest.warns(rt.ReserveWarning, match="observed before"):
+        experiment.observe(pl.read_csv(SECOND / "experiment" / "day.csv"))
+    assert experiment.propose()["floor"].to_list() == pytest.approx(EXPECTED_2["arms"], rel=1e-5)
+    assert experiment.metrics["lift"] == pytest.approx(EXPECTED_2["lift"])
+
+
+def test_a_lightning_checkpoint_gives_its_policy_and_a_later_one_is_refused(tmp_path):
+    net = Net(Layout(numeric=("x",), labels={"slot": 3}))
+    policy = ReserveModule.load_from_checkpoint(SECOND / "module.ckpt", model=net).policy()
+    assert policy.predict(REQUESTS) == pytest.approx(EXPECTED_2["module"], rel=1e-5)
+    torch.save(torch.load(SECOND / "module.ckpt") | {"reserve_torch": '{"version": 99}'}, tmp_path / "later.ckpt")
+    with pytest.raises(rt.InputError, match="later release"):
+        ReserveModule.load_from_checkpoint(tmp_path / "later.ckpt", model=net)
