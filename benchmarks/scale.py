@@ -1,13 +1,16 @@
-"""Time and peak memory of whole commands on large logs: `python -m benchmarks.scale [stream] [bidders]`."""
+"""Time and peak memory of whole commands on large logs: `python -m benchmarks.scale [stream] [bidders] [live]`."""
 
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from multiprocessing import get_context
 from pathlib import Path
 
+import reserve_torch as rt
 from benchmarks.timing import print_table
+from reserve_torch.simulation.publishers import Publisher
 
 
 def run(folder: Path, *arguments: str) -> tuple[float, float]:
@@ -64,8 +67,27 @@ def bidders(folder: Path) -> None:
     compare(folder, ["market=bidders", "market.bidders=1000"], 1_675_000, commands)
 
 
+def write_day(folder: Path, day: int) -> None:
+    site = Publisher(auctions=5_000_000, units=420).open(day)
+    served = rt.FloorExperiment.load(folder / "live/state.json").assign(site.requests())
+    served.with_columns(bid=site.bids(served["floor"].to_numpy())).write_csv(folder / "day.csv")
+
+
+def live(folder: Path) -> None:
+    run(folder, "experiment", "start=0.3", "fields=[unit,device,country]", "out=live")
+    rows = []
+    for day in range(3):
+        # A child's peak memory starts from its parent's, so this process stays small.
+        with get_context("spawn").Pool(1) as pool:
+            pool.apply(write_day, (folder, day))
+        seconds, memory = run(folder, "experiment", "data.path=day.csv", "out=live")
+        state = (folder / "live/state.json").stat().st_size / 2**20
+        rows.append([day + 1, f"{seconds:.0f} s, {memory:.2f} GiB", f"{state:.1f} MiB"])
+    print_table(["day of 5M auctions in 10,080 segments", "experiment", "state.json"], rows)
+
+
 if __name__ == "__main__":
-    for benchmark in (bidders, stream):
+    for benchmark in (live, bidders, stream):
         if benchmark.__name__ in sys.argv or len(sys.argv) == 1:
             with tempfile.TemporaryDirectory() as scratch:
                 benchmark(Path(scratch))
