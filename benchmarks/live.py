@@ -106,10 +106,11 @@ def row(name, publisher, method, seeds=(0, 1, 2)):
     def share(days):
         return f"{(served - plain)[:, days].sum() / (best - plain)[:, days].sum():.0%}"
 
-    can_gain = publisher.responsive and not publisher.paced
-    shares = [f"{best.sum() / plain.sum() - 1:.1%}", share(slice(None)), share(-1), f"{end.mean():.0%}"]
+    shares = [""] * 4
+    if publisher.responsive and not publisher.paced:
+        shares = [f"{best.sum() / plain.sum() - 1:.1%}", share(slice(None)), share(-1), f"{end.mean():.0%}"]
     lifts = [f"{served[:, days].sum() / plain[:, days].sum() - 1:+.1%}" for days in (slice(None), slice(7, None))]
-    return [name, *(shares if can_gain else [""] * 4), *lifts, f"{verdicts.count('gain')} of {len(verdicts)}"]
+    return [name, *shares, *lifts, f"{verdicts.count('gain')} of {len(verdicts)}"]
 
 
 if __name__ == "__main__":

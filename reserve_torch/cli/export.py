@@ -60,6 +60,8 @@ def run(job: Job) -> None:
         return
     idle(*(f"data.{key}" for key in (*TRAINING_KEYS, "known", "rule")), why="the run has settled it")
     policy.spec = job.data_for(policy.spec)
+    if policy.spec.floor is None:
+        idle("data.paid", "data.propensity", why="without data.floor, rules are scored on the bids alone")
     fields = _fields(settings, policy)
     distiller = Distiller(policy, list(fields.values()), settings.max_rules)
     if settings.format == "prebid":

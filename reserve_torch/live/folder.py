@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -54,11 +54,17 @@ class Folder:
     @staticmethod
     @contextmanager
     def locked(path: Path) -> Iterator[None]:
-        """The system frees the lock when its holder dies."""
+        """The system frees the lock when its holder dies. A first step that fails leaves no folder."""
         path.mkdir(parents=True, exist_ok=True)
         try:
             with filelock.FileLock(path / ".lock", timeout=0):
-                yield
+                try:
+                    yield
+                finally:
+                    if [child.name for child in path.iterdir()] == [".lock"]:
+                        (path / ".lock").unlink()
+                        with suppress(OSError):
+                            path.rmdir()
         except filelock.Timeout:
             raise InputError(
                 f"Another step is at work in {path}. Nothing was changed; try again when it ends."

@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+from contextlib import suppress
 
 import polars as pl
 import pytest
@@ -62,20 +63,25 @@ def changed(key, default):
 def outcome(capsys, command, *arguments):
     from reserve_torch.cli import main
 
-    try:
+    with suppress(SystemExit):
         main([command, *arguments])
-    except SystemExit:
-        return capsys.readouterr().err
-    return capsys.readouterr().err
+    return tuple(capsys.readouterr())
 
 
 @pytest.mark.parametrize(
     "call",
     [
-        ["train", "model=constant", "data.top_bid=b1", "data.features=[slot,size,score]", "out=new"],
+        [
+            "train",
+            "model=constant",
+            "data.validation=0.9",
+            "data.top_bid=b1",
+            "data.features=[slot,size,score]",
+            "out=new",
+        ],
         ["evaluate", "run=run", "out=new"],
         ["predict", "run=run", "out=new/rows.csv"],
-        ["export", "run=run", "format=table", "out=new"],
+        ["export", "run=run", "format=table", "out=new/rules.csv"],
     ],
     ids=lambda call: call[0],
 )
@@ -83,7 +89,9 @@ def test_every_key_in_the_help_changes_the_result_or_is_spoken_of(cli, log, caps
     monkeypatch.setattr("reserve_torch.evaluation.report.charts.Chart.picture", lambda *_: None)
     monkeypatch.setattr("reserve_torch.cli.job.render", lambda *_: b"")
     monkeypatch.setattr("reserve_torch.cli.train.Tracker.result", lambda *_: None)
-    log[:200].with_columns(pl.col("b1") * (1 + pl.int_range(200) / 999)).write_csv("log.csv")
+    # Without price atoms or rows in time order, a change of split changes the result.
+    top = pl.col("b1") + pl.int_range(200) / 19
+    log[:200].with_columns(pl.col("time").reverse(), b1=top, b2=0.8 * top).write_csv("log.csv")
     rt.fit("log.csv", top_bid="b1", features=["slot", "size", "score"], model="segments").save("run")
 
     def result(*more):
@@ -97,11 +105,16 @@ def test_every_key_in_the_help_changes_the_result_or_is_spoken_of(cli, log, caps
         return said, files
 
     plain = result()
+    assert plain[1]
+    assert result() == plain
     keys = dict(re.findall(r"^  ([\w.]+)=(\S+)", command_help(call[0], call[1:]), re.MULTILINE))
     assert len(keys) > 40
     ignored = {key for key in keys.keys() - APART if result(f"{key}={changed(key, keys[key])}") == plain}
     # These say what to do about something that this log does not have.
-    assert ignored <= {"data.on_bad_rows", "data.known", "data.phrases", "data.rule", "data.currency", "data.rates"}
+    assert (
+        sorted(ignored - {"data.on_bad_rows", "data.known", "data.phrases", "data.rule", "data.currency", "data.rates"})
+        == []
+    )
 
 
 @pytest.mark.parametrize(
