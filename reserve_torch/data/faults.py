@@ -9,6 +9,11 @@ from reserve_torch import limits
 from reserve_torch.data.io.chunk import BadRows, Chunk
 from reserve_torch.data.io.numbers import Numbers
 
+_OTHER_CELLS = {
+    r"^\[.*\]$": "; data.bids reads a list of bids in one cell",
+    r"\pL\s.*\d|\d.*\s\pL": "; data.phrases=true reads a cell's one amount",
+}
+
 
 class Faults:
     """The bad rows of one chunk. Each is reported once, for its first fault."""
@@ -36,10 +41,9 @@ class Faults:
             (amounts.values > limits.PRICE, "is infinite or too large"),
         )
         if amounts.unreadable is not None and amounts.unreadable.any():
-            is_phrase = amounts.unreadable & self.chunk.column(column).cast(pl.String).str.contains(
-                r"\pL\s.*\d|\d.*\s\pL"
-            )
-            self.add(is_phrase, column, "the value is not a number", "; data.phrases=true reads a cell's one amount")
+            cells = self.chunk.column(column).cast(pl.String)
+            for pattern, advice in _OTHER_CELLS.items():
+                self.add(amounts.unreadable & cells.str.contains(pattern), column, "the value is not a number", advice)
         for rows, fault in faults:
             self.add(rows, column, f"the value {fault}")
 

@@ -208,6 +208,8 @@ class _Table:
 def _check_layout(spec: DataSpec, personal: bool, keep_bids: bool) -> None:
     if (spec.top_bid or spec.second_bid) and (spec.bid or spec.auction_id):
         raise InputError("Give data.top_bid (one row an auction) or data.auction_id and data.bid, not both.")
+    if spec.quality and not spec.has_bid_rows:
+        raise InputError("data.quality weights each bid, so it needs one row a bid: data.auction_id and data.bid.")
     if (spec.bids or spec.total) and sum(
         map(bool, (spec.top_bid or spec.second_bid, spec.bid, spec.bids, spec.total))
     ) > 1:

@@ -46,7 +46,8 @@ def _wrong_baseline(log: Log, sample: pl.DataFrame, mechanism: Mechanism) -> Ite
     floor = sample[FLOOR].to_numpy() if FLOOR in sample else np.zeros(len(sample))
     is_second_price = mechanism.name != "first_price" and mechanism.capacity == 1
     if PAID in sample:
-        replayed = ((np.maximum(floor, second) if is_second_price else top) * (top >= floor)).sum()
+        is_sold = (top >= floor) & (sample[SOLD].to_numpy() if SOLD in sample else True)
+        replayed = ((np.maximum(floor, second) if is_second_price else top) * is_sold).sum()
         if mechanism.capacity == 1 and not spec.events and (paid := float(sample[PAID].sum())) < 0.99 * replayed:
             yield Doubt(
                 f"{spec.paid!r} comes to {paid / replayed:.0%} of what the bids and floors imply, so the model "

@@ -167,6 +167,15 @@ def test_a_price_in_a_phrase_and_a_result_that_no_key_names(cli, metrics):
     assert auctions.select(TOP, SOLD).rows()[:2] == [(23_550, True), (9100, False)]
     cli(*keys, "data.phrases=true", "data.sold={end:Sold for}", "data.seller_value=10000", "out=named")
     assert metrics("named")["revenue"] > metrics("named")["revenue_no_reserve"]
+    assert not any("fees" in note for note in metrics("named")["notes"])
+
+
+@pytest.mark.parametrize(
+    ("keys", "named"), [({"top_bid": "bids"}, "data.bids"), ({"top_bid": "q", "quality": "q"}, "one row a bid")]
+)
+def test_keys_for_another_shape_of_log_name_the_right_ones(keys, named):
+    with pytest.raises(rt.InputError, match=named):
+        read({"bids": ["[1, 2]", "[]"], "q": [1, 2]}, **keys)
 
 
 @pytest.mark.parametrize(
