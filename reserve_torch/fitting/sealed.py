@@ -9,7 +9,7 @@ from reserve_torch.data.loader import Rows
 from reserve_torch.errors import InputError
 from reserve_torch.fitting.problem import Candidate, FitProblem
 from reserve_torch.mechanisms.sealed import SealedBids
-from reserve_torch.messages import note
+from reserve_torch.messages import note, warn
 from reserve_torch.models.sealed import ScaledCurve
 
 _RESAMPLES = 200
@@ -30,7 +30,15 @@ def fit_sealed(problem: FitProblem) -> Candidate:
             note("A sale with a single bid shows no markup. It is left out of the curve, and scored at that bid.")
         low, high = np.exp(np.quantile(sealed.relative, [0.002, 0.99]))
         relative = np.append(0, np.geomspace(low, _HIGHEST_MARKUP * high, 700))
-        revenue, fill = sealed.curves(relative)
+        curves = sealed.curves
+        if sealed.overstates_gain(relative):
+            warn(
+                "The bids in one sale are more alike than its features explain, so bidders know something that the "
+                "log lacks. The curve replays each sale's own values, which gives a lower reserve than independent "
+                "values would."
+            )
+            curves = sealed.replayed
+        revenue, fill = curves(relative)
         model = ScaledCurve(problem.layout).double().eval().requires_grad_(False)
         model.relative, model.revenue, model.fill, model.allowed = map(
             torch.from_numpy, (relative, revenue, fill, fill >= _LEAST_FILL)
@@ -43,7 +51,7 @@ def fit_sealed(problem: FitProblem) -> Candidate:
         scales = model.scale.predict(replace(batch, value=None))
         own = 0.0 if batch.value is None else float((batch.value / scales).median())
         rng = np.random.default_rng(problem.context.seed_for("sealed"))
-        draws = [(revenue, fill), *(sealed.curves(relative, rng) for _ in range(_RESAMPLES))]
+        draws = [(revenue, fill), *(curves(relative, rng) for _ in range(_RESAMPLES))]
         best = [relative[np.where(f >= _LEAST_FILL, r - own * f, -np.inf).argmax()] for r, f in draws]
         typical, (lower, upper) = float(scales.median()), np.quantile(best, [0.025, 0.975])
         # The best point of a smoothed curve is a little off even with no noise at all.

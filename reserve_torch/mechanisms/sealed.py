@@ -5,7 +5,7 @@ bids once each lot's scale is divided out. At those values, first price earns wh
 """
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from statistics import NormalDist
 from typing import Self
 
@@ -14,7 +14,7 @@ import torch
 
 from reserve_torch.data.batch import Batch
 from reserve_torch.data.ridge import Additive, additive_fit
-from reserve_torch.solvers.sweep import Floats, Integers
+from reserve_torch.solvers.sweep import Floats, Integers, Tail
 
 QUANTILES = (np.arange(200) + 0.5) / 200
 _SCORES = np.array([NormalDist().inv_cdf(u) for u in QUANTILES])
@@ -34,6 +34,7 @@ class SealedBids:
     """Bids are ranked among those with as many bidders, or with the nearest number that is common enough."""
     entries: Integers
     """Their places among all the batch's bids. A lone bid is left out, since no rival shaped it."""
+    lot: Integers
 
     @classmethod
     def of(cls, batch: Batch, sizes: list[int] | None = None) -> Self | None:
@@ -54,7 +55,7 @@ class SealedBids:
                 *design, fitted + (logs - fitted).clip(*np.quantile(logs - fitted, [0.01, 0.99])), free=1
             )
             fitted = scale.fitted
-        return cls(scale, logs - fitted + scale.effects[-1][group], bidders, group, entries)
+        return cls(scale, logs - fitted + scale.effects[-1][group], bidders, group, entries, lot)
 
     def markups(self) -> Floats:
         """Each bid's value, over the bid."""
@@ -78,6 +79,26 @@ class SealedBids:
             revenue += share * (reserves * n * under ** (n - 1) * (1 - under) + above)
             fill += share * (1 - under**n)
         return revenue, fill
+
+    def replayed(self, reserves: Floats, rng: np.random.Generator | None = None) -> tuple[Floats, Floats]:
+        """`curves` from each sale's own two highest values, which need not be independent."""
+        top, second = self._leading if rng is None else rng.choice(self._leading, self._leading.shape[1], axis=1)
+        fill = Tail(top).weight(reserves) / len(top)
+        return reserves * fill + Tail(second).excess(reserves) / len(top), fill
+
+    def overstates_gain(self, reserves: Floats) -> bool:
+        """Whether the best reserve for independent values gains clearly less on the sales as they were."""
+        (top, second), revenue = self._leading, self.curves(reserves)[0]
+        best = reserves[revenue.argmax()]
+        gains = np.maximum(best, second) * (top >= best) - second
+        shortfall = revenue.max() - revenue[0] - gains.mean()
+        return bool(shortfall > 0.005 * revenue[0] + 3 * gains.std() / np.sqrt(len(gains)))
+
+    @cached_property
+    def _leading(self) -> Floats:
+        values = np.exp(self.relative.clip(max=np.quantile(self.relative, 0.995))) * self.markups()
+        order, last = np.lexsort((values, self.lot)), np.flatnonzero(np.diff(self.lot, append=-1))
+        return values[order[[last, last - 1]]]
 
 
 def with_values(batch: Batch) -> Batch:

@@ -148,6 +148,15 @@ def test_lists_stream_like_a_row_a_bid(cli, metrics, lots):
     assert metrics()["auctions"] == 180
 
 
+def test_what_bidders_know_and_the_log_lacks_does_not_raise_the_reserve_into_a_loss():
+    rng, lot = np.random.default_rng(0), np.arange(8000).repeat(3)
+    values = rng.lognormal(0, 0.6, 8000)[lot] * rng.uniform(1, 2, len(lot))
+    with pytest.warns(rt.ReserveWarning, match="more alike"):
+        policy = rt.fit({"lot": lot, "bid": 0.85 * values}, **SEALED)
+    (reserve,), (_, second, top) = policy.predict({"any": [1]}), np.sort(values.reshape(-1, 3)).T
+    assert (np.maximum(reserve, second) * (top >= reserve)).mean() > 0.99 * second.mean()
+
+
 def test_totals_are_averages_that_prove_nothing():
     log = {"unit": ["a", "b", "c"] * 40, "shown": [100, 50, 0] * 40, "revenue": [200.0, 250.0, 0.0] * 40}
     policy = rt.fit(log, total="revenue", weight="shown", model="segments", test=0.2)
