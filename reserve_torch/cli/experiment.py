@@ -48,7 +48,10 @@ def run(job: Job) -> None:
         findings = findings_of(experiment)
         findings.notes, findings.about = (
             notes,
-            {"Data": spec.path or "none in this step", "Serving": experiment.version()},
+            {
+                "Data": spec.path or ("a simulated publisher" if settings.demo else "none in this step"),
+                "Serving": experiment.version(),
+            },
         )
         job.publish(findings)
         job.tidy()

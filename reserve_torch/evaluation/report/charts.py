@@ -36,6 +36,8 @@ class Chart:
         self.axes.grid(color="#E6E8EB", linewidth=0.7)
         for name, axis in (("x", self.axes.xaxis), ("y", self.axes.yaxis)):
             axis.set_major_formatter(PercentFormatter(1) if name in percent else FuncFormatter(_tick))
+        if not log_x:
+            self.axes.locator_params("x", nbins=6)
         if dates:
             self.axes.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=7))
             self.axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))

@@ -87,7 +87,8 @@ def by_segment(policy: Policy, details: Replay) -> Section | None:
         groups = (
             frame.group_by(levels.alias("level"), maintain_order=True)
             .sum()
-            .sort("auctions", descending=True, maintain_order=True)
+            .sort(-pl.col("auctions") if levels.dtype == pl.String else "level", maintain_order=True)
+            .cast({"level": pl.String})
         )
         groups = (
             groups.head(_LISTED)
@@ -197,15 +198,16 @@ def training(metrics: Mapping[str, Any], history: Sequence[Epoch]) -> list[Secti
 
 
 def _levels(column: pl.Series) -> pl.Series:
-    """Labels as they are, and numbers by quartile."""
+    """Labels as they are, and numbers by quartile, in order."""
     if column.dtype == pl.String:
         return column.replace("", "(missing)")
     values = column.to_numpy()
     known = values[np.isfinite(values)]
     cuts = np.unique(np.quantile(known, [0.25, 0.5, 0.75], method="lower")) if len(known) else np.zeros(1)
-    between = (f"{low:.4g} to {high:.4g}" for low, high in itertools.pairwise(cuts))
-    names = np.array([f"up to {cuts[0]:.4g}", *between, f"above {cuts[-1]:.4g}", "(missing)"])
-    return pl.Series(names[np.where(np.isnan(values), -1, np.searchsorted(cuts, values))])
+    ends = [f"{cut:,.0f}" if 1e4 <= abs(cut) < 1e15 else f"{cut:.4g}" for cut in cuts]
+    names = [f"up to {ends[0]}", *map(" to ".join, itertools.pairwise(ends)), f"above {ends[-1]}", "(missing)"]
+    chosen = np.array(names)[np.where(np.isnan(values), -1, np.searchsorted(cuts, values))]
+    return pl.Series(chosen).cast(pl.Enum(list(dict.fromkeys(names))))
 
 
 def _segment_table(name: str, groups: pl.DataFrame) -> Table:

@@ -66,7 +66,7 @@ def verdict(metrics: Mapping[str, Any]) -> Verdict:
         headline = headline.replace(
             "having no reserve, so none is set", "the seller's own value, so that is the reserve"
         )
-    if response:
+    if response and kind != "unproven":
         headline = f"If the '{response}' response model holds: {headline[0].lower()}{headline[1:]}"
     return Verdict(kind, headline, _detail(metrics, baseline), reasons(metrics))
 
