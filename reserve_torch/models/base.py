@@ -200,7 +200,7 @@ class CurveModel(ReserveModel):
 
     def reserve_for(self, numeric: Tensor, codes: Tensor, value: Tensor) -> Tensor:
         revenue, fill = self.curves(numeric, codes)
-        worth = revenue + (self.fill_value - value.reshape(-1, 1)) * fill
+        worth = revenue + (self.fill_value - value[..., None]) * fill
         return self.prices[torch.where(self.choices(numeric, codes), worth, -1e38).argmax(1)]
 
     def choices(self, numeric: Tensor, codes: Tensor) -> Tensor:
