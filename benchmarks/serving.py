@@ -2,6 +2,7 @@
 
 import itertools
 import timeit
+import warnings
 from functools import partial
 
 import numpy as np
@@ -36,5 +37,6 @@ def timed(serve, one, batch) -> list[str]:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", rt.ReserveWarning)
     rows = [measure(model) for model in ("constant", "segments", "linear", "mlp", "kernel", "demand")]
     print_table(["model", "Python, one", "Python, rows/s", "ONNX, one", "ONNX, rows/s"], rows)

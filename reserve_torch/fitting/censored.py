@@ -13,7 +13,7 @@ from reserve_torch.data.batch import Batch
 from reserve_torch.data.censoring import hidden_below
 from reserve_torch.data.loader import Rows
 from reserve_torch.models import Demand
-from reserve_torch.models.base import in_chunks
+from reserve_torch.models.base import once_each
 from reserve_torch.models.distribution import bin_of
 
 
@@ -34,7 +34,7 @@ def fill_in(batch: Batch, demand: Demand, seed: int) -> Batch:
     parts = []
     for logged in batch.split(2**14):
         part, level = logged.restated(), 1.0 if logged.level is None else logged.level
-        chances = in_chunks(lambda *features: torch.stack(demand.distributions(*features), 1), part.numeric, part.codes)
+        chances = once_each(lambda *features: torch.stack(demand.distributions(*features), 1), part.numeric, part.codes)
         top_limit, second_limit = hidden_below(part)
         assert top_limit is not None and second_limit is not None
         top = _draw(part.top, chances[:, 0], demand.prices, top_limit, generator)

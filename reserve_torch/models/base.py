@@ -19,6 +19,8 @@ from reserve_torch.plugins import TARGET
 
 MODELS: dict[str, type["ReserveModel"]] = {}
 _CHUNK_ROWS = 2048
+# A dear model has thousands of numbers for each row, and is up to 4 times as fast on few rows at a time.
+_DEAR_CHUNK_ROWS = 256
 
 Decays = NonNegativeFloat | Annotated[tuple[NonNegativeFloat, ...], Field(min_length=1)]
 """One weight decay, or several to choose among on validation data."""
@@ -221,18 +223,16 @@ def interpolated(knots: Tensor, values: Tensor, points: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def in_chunks(function: Callable[..., Tensor], *matrices: Tensor) -> Tensor:
+def in_chunks(function: Callable[..., Tensor], *matrices: Tensor, size: int = _CHUNK_ROWS) -> Tensor:
     """Apply `function` a few rows at a time, so that its work stays in cache and its memory small."""
-    return torch.cat(
-        [function(*rows) for rows in zip(*(matrix.split(_CHUNK_ROWS) for matrix in matrices), strict=True)]
-    )
+    return torch.cat([function(*rows) for rows in zip(*(matrix.split(size) for matrix in matrices), strict=True)])
 
 
 def once_each(function: Callable[..., Tensor], *matrices: Tensor) -> Tensor:
     """`in_chunks`, for a function so dear that it pays to look for repeated rows."""
     if (found := distinct_rows(*matrices)) is None:
-        return in_chunks(function, *matrices)
-    return in_chunks(function, *(matrix[found[0]] for matrix in matrices))[found[1]]
+        return in_chunks(function, *matrices, size=_DEAR_CHUNK_ROWS)
+    return in_chunks(function, *(matrix[found[0]] for matrix in matrices), size=_DEAR_CHUNK_ROWS)[found[1]]
 
 
 def positive_quantiles(prices: Tensor, shares: list[float]) -> list[float]:

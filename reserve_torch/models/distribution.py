@@ -40,7 +40,7 @@ class PriceDistribution(nn.Module):
         center, sharpness = self.bell(hidden).to(self.position.dtype).split(1, -1)
         slope = (2 * sharpness - 1.5).clamp_max(5).exp()
         free = torch.baddbmm(self.free.bias + self.pooled, hidden, self.free.weight).to(slope.dtype)
-        if free.requires_grad and not torch.compiler.is_compiling():
+        if not torch.compiler.is_compiling():
             logits: Tensor = _WithBell.apply(free, center, slope, self.position)
             return logits
         return free - 4 * (1 + ((self.position - center) * slope).square()).log()
@@ -53,7 +53,8 @@ class _WithBell(torch.autograd.Function):
     def forward(ctx: Any, free: Tensor, center: Tensor, slope: Tensor, position: Tensor) -> Tensor:
         distance = torch.addcmul(-center * slope, position, slope)
         spread = torch.addcmul(distance.new_ones(()), distance, distance)
-        ctx.save_for_backward(distance.div_(spread), center, slope, position)
+        if any(ctx.needs_input_grad):
+            ctx.save_for_backward(distance.div_(spread), center, slope, position)
         return torch.add(free, spread.log_(), alpha=-4, out=spread)
 
     @staticmethod
