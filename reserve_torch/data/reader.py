@@ -267,6 +267,8 @@ def _first_rows(files: Sequence[Path], request: Request, spec: DataSpec) -> Chun
             has_header = True
             if len(chunk.frame):
                 return chunk
+    if spec.events and not has_header:
+        raise InputError(f"{spec.path} is empty, or has no auctionEnd event.")
     raise InputError(f"{spec.path} has a header but no usable rows." if has_header else f"{spec.path} is empty.")
 
 

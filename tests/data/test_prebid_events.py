@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from reserve_torch import ReserveWarning
+from reserve_torch import InputError, ReserveWarning
 from reserve_torch.data.reader import read_log
 from reserve_torch.data.schema import FLOOR, KEPT, PAID, SECOND, TOP
 from reserve_torch.data.spec import DataSpec
@@ -89,3 +89,9 @@ def test_rules_earn_what_was_printed_when_prebid_enforces_them_on_each_bid(recor
     paid = [bid["floorData"]["floorValue"] for event in events for bid in event["args"]["bidsReceived"]]
     assert paid == [1.0, 1.0]
     assert float(printed.split("Table as served, on all of this log")[1].split()[0]) == 1.0
+
+
+def test_a_log_of_other_events_names_the_one_that_is_needed(tmp_path):
+    (tmp_path / "events.jsonl").write_text('{"eventType": "bidWon", "args": {"cpm": 1}}\n')
+    with pytest.raises(InputError, match="no auctionEnd event"):
+        read_log(DataSpec(**KEYS, path=str(tmp_path / "events.jsonl")))
