@@ -17,7 +17,7 @@ def run(folder: Path, *arguments: str) -> tuple[float, float]:
     """Seconds and GiB."""
     start = time.perf_counter()
     process = subprocess.Popen(
-        [sys.executable, "-m", "reserve_torch", *arguments, "overwrite=true"],
+        [sys.executable, "-m", "reserve_torch", *arguments, *["overwrite=true"] * (arguments[0] != "experiment")],
         cwd=folder,
         stdout=subprocess.DEVNULL,
     )
