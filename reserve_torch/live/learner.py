@@ -129,6 +129,11 @@ class OnlineLearner:
     @classmethod
     def load(cls, folder: str | Path) -> Self:
         """Go on from `save`, or from a run of `train solver=online`."""
+        return cls.from_policy(load(folder))
+
+    @classmethod
+    def from_policy(cls, policy: Policy) -> Self:
+        """Go on from a snapshot, which is left alone."""
         learner = cls()
-        learner._stepper = OnlineStepper.resuming(load(folder))
+        learner._stepper = OnlineStepper.resuming(policy)
         return learner

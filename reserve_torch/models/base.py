@@ -64,11 +64,11 @@ class ReserveModel(nn.Module):
         reserve = self.reserve(numeric, codes) if value is None else self.reserve_for(numeric, codes, value)
         return reserve.double() * self.multiple
 
-    def predict(self, requests: Requests) -> Tensor:
+    def predict(self, batch: Requests) -> Tensor:
         """Reserves at the price level of each request."""
-        level = 1.0 if requests.level is None else requests.per_reserve(requests.level)
-        values = [] if requests.value is None else [requests.per_reserve(requests.value) / level]
-        return (once_each if self.is_dear else in_chunks)(self, requests.numeric, requests.codes, *values) * level
+        level = 1.0 if batch.level is None else batch.per_reserve(batch.level)
+        values = [] if batch.value is None else [batch.per_reserve(batch.value) / level]
+        return (once_each if self.is_dear else in_chunks)(self, batch.numeric, batch.codes, *values) * level
 
     def curves_at(self, requests: Requests, reserves: Tensor) -> "Curves":
         raise InputError(
@@ -185,8 +185,8 @@ class CurveModel(ReserveModel):
     def curves(self, numeric: Tensor, codes: Tensor) -> Curves:
         raise NotImplementedError
 
-    def predict_curves(self, requests: Requests) -> Curves:
-        both = once_each(lambda *features: torch.stack(self.curves(*features), 1), requests.numeric, requests.codes)
+    def predict_curves(self, batch: Requests) -> Curves:
+        both = once_each(lambda *features: torch.stack(self.curves(*features), 1), batch.numeric, batch.codes)
         return Curves(*both.unbind(1))
 
     def curves_at(self, requests: Requests, reserves: Tensor) -> Curves:

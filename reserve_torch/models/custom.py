@@ -50,8 +50,8 @@ class Custom(DirectModel):
     def score(self, numeric: Tensor, codes: Tensor) -> Tensor:
         return self._output(numeric, codes).reshape(-1).float()
 
-    def predict(self, requests: Requests) -> Tensor:
-        reserve = super().predict(requests)
+    def predict(self, batch: Requests) -> Tensor:
+        reserve = super().predict(batch)
         if reserve.isnan().any():
             raise InputError(
                 f"The model {self.source} must return a finite score for each row, but returned NaN for "
