@@ -46,13 +46,8 @@ def run(job: Job) -> None:
             _simulate(experiment, settings.demo)
         (served,) = folder.write()
         findings = findings_of(experiment)
-        findings.notes, findings.about = (
-            notes,
-            {
-                "Data": spec.path or ("a simulated publisher" if settings.demo else "none in this step"),
-                "Serving": experiment.version(),
-            },
-        )
+        source = spec.path or ("a simulated publisher" if settings.demo else "none in this step")
+        findings.notes, findings.about = notes, {"Data": source, "Serving": experiment.version()}
         job.publish(findings)
         job.tidy()
 

@@ -57,18 +57,16 @@ class Folder:
         """The system frees the lock when its holder dies. A first step that fails leaves no folder."""
         path.mkdir(parents=True, exist_ok=True)
         try:
-            with filelock.FileLock(path / ".lock", timeout=0):
-                try:
-                    yield
-                finally:
-                    if [child.name for child in path.iterdir()] == [".lock"]:
-                        (path / ".lock").unlink()
-                        with suppress(OSError):
-                            path.rmdir()
+            lock = filelock.FileLock(path / ".lock", timeout=0).acquire()
         except filelock.Timeout:
             raise InputError(
                 f"Another step is at work in {path}. Nothing was changed; try again when it ends."
             ) from None
+        with lock:
+            try:
+                yield
+            finally:
+                _remove_if_unused(path)
 
     def observe(self, spec: DataSpec, columns: tuple[str, ...]) -> dict[str, str]:
         """Take in the log or the report at `spec.path`, whose `columns` name the segment."""
@@ -188,3 +186,10 @@ def read_base(path: Path) -> dict[str, Any]:
     if not first.rules:
         raise InputError(f"{path} has no floors.")
     return {"fields": first.fields, "currency": first.currency, "rules": list(first.rules.items())}
+
+
+def _remove_if_unused(folder: Path) -> None:
+    if [child.name for child in folder.iterdir()] == [".lock"]:
+        (folder / ".lock").unlink()
+        with suppress(OSError):
+            folder.rmdir()
