@@ -4,16 +4,14 @@ FOLDER may hold the real logs that docs/figures.md describes. Name some logs to 
 It needs the `peers` extra.
 """
 
-import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
 import polars as pl
 
 import reserve_torch as rt
 from benchmarks import peers
-from benchmarks.timing import print_table
+from benchmarks.timing import folder_and_names, print_table
 from reserve_torch.evaluation.intervals import ratio_interval
 from reserve_torch.evaluation.report.wording import change, interval
 from reserve_torch.simulation import AdMarket
@@ -136,8 +134,7 @@ def censored(columns):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", rt.ReserveWarning)
-    folder = next((Path(word) for word in sys.argv[1:] if Path(word).is_dir()), None)
-    names = [word for word in sys.argv[1:] if not Path(word).is_dir()]
+    folder, names = folder_and_names()
     header = ["log", "recent constant", "LightGBM", "CatBoost", "TF-IDF ridge", "ours (each seed)", "lead"]
     print_table(header, (contest(name, *log) for name, log in logs(folder).items() if name in names or not names))
     if "checks" in names or not names:

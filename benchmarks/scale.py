@@ -17,7 +17,7 @@ def run(folder: Path, *arguments: str) -> tuple[float, float]:
     """Seconds and GiB."""
     start = time.perf_counter()
     process = subprocess.Popen(
-        [sys.executable, "-m", "reserve_torch", *arguments, *["overwrite=true"] * (arguments[0] != "experiment")],
+        [sys.executable, "-m", "reserve_torch", *arguments],
         cwd=folder,
         stdout=subprocess.DEVNULL,
     )
@@ -29,9 +29,9 @@ def run(folder: Path, *arguments: str) -> tuple[float, float]:
 def compare(folder: Path, market: list[str], auctions: int, commands: dict[str, list[str]]) -> None:
     measured = {name: [] for name in commands}
     for size in (auctions // 10, auctions):
-        run(folder, "simulate", *market, f"market.auctions={size}", "out=log.parquet")
+        run(folder, "simulate", *market, f"market.auctions={size}", "out=log.parquet", "overwrite=true")
         for name, command in commands.items():
-            measured[name].append(run(folder, *command, "data.path=log.parquet"))
+            measured[name].append(run(folder, *command, "data.path=log.parquet", "overwrite=true"))
     rows = [
         [
             name,

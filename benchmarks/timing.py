@@ -3,6 +3,7 @@
 import itertools
 import json
 import statistics
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -21,6 +22,12 @@ def median_seconds(*functions: Callable[[], object], rounds: int = 5, warm_up: b
                 torch.cuda.synchronize()
             own.append(time.perf_counter() - start)
     return [statistics.median(own[warm_up:]) for own in times]
+
+
+def folder_and_names() -> tuple[Path | None, list[str]]:
+    """The command line's folder of real logs, if it gives one, and its other words."""
+    folder = next((Path(word) for word in sys.argv[1:] if Path(word).is_dir()), None)
+    return folder, [word for word in sys.argv[1:] if not Path(word).is_dir()]
 
 
 def print_table(header: list[str], rows: list[list[object]]) -> None:
