@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,8 @@ _VERDICT_STYLES = {"gain": "bold green", "unclear": "bold yellow", "unproven": "
 _HIDE_CONTROL_CHARACTERS = dict.fromkeys([*range(10), *range(11, 32), *range(127, 160)], "?")
 """A table for `str.translate`, so that text from a log cannot steer the terminal. It spares the newline."""
 _WIDTH_WHEN_PIPED = 200
+
+_is_quiet = ContextVar("is_quiet", default=False)
 
 
 def say(text: str, style: str | None = None, console: Console | None = None) -> None:
@@ -60,11 +63,20 @@ def show_findings(findings: Findings, folder: Path) -> None:
 
 
 @contextmanager
-def session() -> Iterator[None]:
-    """Show notes, warnings and progress while the block runs, and collect the notes for the report."""
+def session(is_distributed: bool = False) -> Iterator[None]:
+    """Show notes, warnings and progress while the block runs, and collect the notes for the report.
+
+    Of the processes of a distributed run, only the first prints. A run of one process prints whatever its rank.
+    """
+    # The environment knows the rank even before the processes have joined.
+    rank = os.environ.get("RANK") or os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_PROCID") or 0
+    token = _is_quiet.set(is_distributed and int(rank) > 0)
     console = _new_console(stderr=True)
-    with _showing_notes(console), _showing_progress(console), _showing_warnings(console), messages.collect_notes():
-        yield
+    try:
+        with _showing_notes(console), _showing_progress(console), _showing_warnings(console), messages.collect_notes():
+            yield
+    finally:
+        _is_quiet.reset(token)
 
 
 class _NoteHandler(logging.Handler):
@@ -123,10 +135,8 @@ def _showing_warnings(console: Console) -> Iterator[None]:
 
 
 def _new_console(stderr: bool = False) -> Console:
-    """A console that prints text as it is. In a distributed run, only the first process's console prints at all."""
-    # The environment knows the rank even before the processes have joined.
-    rank = os.environ.get("RANK") or os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_PROCID") or 0
-    console = Console(stderr=stderr, markup=False, highlight=False, emoji=False, quiet=int(rank) > 0)
+    """A console that prints text as it is."""
+    console = Console(stderr=stderr, markup=False, highlight=False, emoji=False, quiet=_is_quiet.get())
     if not console.is_terminal:
         console.width = _WIDTH_WHEN_PIPED
     return console

@@ -175,8 +175,10 @@ def _run_job(command: str, original_argv: list[str], has_config_files: bool, con
             job_folder = Path(hydra.sweep.dir, str(hydra.job.num))
             settings["out"] = str(job_folder / (COMMANDS[command].file or ""))
         job = Job(settings, list(hydra.overrides.task), is_sweep)
+        trainer = settings.get("trainer") or {}
+        is_distributed = any(trainer.get(key, 1) != 1 for key in ("devices", "num_nodes"))
 
-        with console.session(), sweep.recorded(job):
+        with console.session(is_distributed), sweep.recorded(job):
             keys = [key_of(override) for override in job.overrides]
             if has_config_files and GlobalHydra.instance().is_initialized():
                 keys += changed_keys(command, settings, hydra.runtime.choices)

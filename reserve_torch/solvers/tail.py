@@ -3,59 +3,104 @@
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
-
-from reserve_torch._core.types import Floats
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
 
 
 class Tail:
     """Sorted, weighted points that answer "how much lies at or above this price?" by binary search.
 
+    It works on the device of its points. Any leading dimensions (...) are separate samples, and prices have them too.
+
     Args:
-        points: Such as bids, of shape (points,), in any order.
+        points: Such as bids, of shape (..., points), in any order.
         weight: Of the same shape. By default each point weighs 1.
 
-    >>> tail = Tail(np.array([5.0, 1.0, 3.0]))
-    >>> tail.weight(np.array([3.0, 4.0]))
-    array([2., 1.])
-    >>> tail.excess(np.array([3.0, 4.0]))
-    array([2., 1.])
+    >>> tail = Tail([5.0, 1.0, 3.0])
+    >>> tail.weight([3.0, 4.0]).tolist()
+    [2.0, 1.0]
+    >>> tail.excess([3.0, 4.0]).tolist()
+    [2.0, 1.0]
     """
 
-    def __init__(self, points: Floats, weight: Floats | None = None) -> None:
-        self._weight: Floats | None = None
-        self._weight_above: Floats | None = None
+    def __init__(self, points: ArrayLike, weight: ArrayLike | None = None) -> None:
+        # Negated, the highest points sort first, so that the sums above a price are plain running sums.
+        negated = -as_doubles(points)
+        self._weight: Tensor | None = None
         if weight is None:
-            self.points = np.sort(points)
+            self._negated = _sorted(negated)
         else:
-            order = np.argsort(points)
-            self.points = points[order]
-            self._weight = weight[order]
-            self._weight_above = _tail_sums_and_zero(self._weight)
+            order = argsort(negated)
+            self._negated = negated.gather(-1, order)
+            self._weight = as_doubles(weight, negated.device).gather(-1, order)
 
-    def weight(self, prices: Floats) -> Floats:
+    def __len__(self) -> int:
+        return self._negated.shape[-1]
+
+    def at(self, ranks: Tensor) -> Tensor:
+        """The points of these ranks, where 0 is the highest. The ranks have the shape (..., k), or just (k,)."""
+        return -self._negated.gather(-1, ranks.expand(*self._negated.shape[:-1], -1))
+
+    @property
+    def points(self) -> Tensor:
+        """All the points, from the highest down."""
+        return -self._negated
+
+    def weight(self, prices: ArrayLike) -> Tensor:
         """The weight of the points at or above each price."""
-        return self._weight_from(np.searchsorted(self.points, prices))
+        return self._weight_of_highest(self._count_reaching(as_doubles(prices)))
 
-    def excess(self, prices: Floats) -> Floats:
+    def excess(self, prices: ArrayLike) -> Tensor:
         """The weighted sum of max(point - price, 0), for each price."""
-        first_above = np.searchsorted(self.points, prices, side="right")
-        return self._sum_above[first_above] - prices * self._weight_from(first_above)
+        prices = as_doubles(prices)
+        above = torch.searchsorted(self._negated, -prices)
+        return -self._negated_sums.gather(-1, above) - prices * self._weight_of_highest(above)
+
+    def highest_reached_by(self, weight: float) -> float:
+        """In a single sample, the highest point with this much weight at or above it."""
+        points = self.points
+        return float(points[self.weight(points) >= weight][0])
+
+    def _count_reaching(self, prices: Tensor) -> Tensor:
+        return torch.searchsorted(self._negated, -prices, right=True)
+
+    def _weight_of_highest(self, count: Tensor) -> Tensor:
+        return count.double() if self._weight is None else self._weight_sums.gather(-1, count)
 
     @cached_property
-    def _sum_above(self) -> Floats:
-        weighted = self.points if self._weight is None else self.points * self._weight
-        return _tail_sums_and_zero(weighted)
+    def _weight_sums(self) -> Tensor:
+        assert self._weight is not None
+        return _running_sums(self._weight)
 
-    def _weight_from(self, first: NDArray[np.intp]) -> Floats:
-        """The weight of the points from each of these places upwards."""
-        if self._weight_above is None:
-            return (len(self.points) - first).astype(np.float64)
-        return self._weight_above[first]
+    @cached_property
+    def _negated_sums(self) -> Tensor:
+        return _running_sums(self._negated if self._weight is None else self._negated * self._weight)
 
 
-def _tail_sums_and_zero(values: Floats) -> Floats:
-    """`stats.sums.tail_sums`, followed by a 0 for a price above every point. It is summed in place, to spare a copy."""
-    sums = np.zeros(len(values) + 1)
-    np.cumsum(values[::-1], out=sums[:-1][::-1])
+def as_doubles(values: ArrayLike, device: torch.device | None = None) -> Tensor:
+    """Numbers as a float64 tensor without a gradient. A tensor stays on its device, unless another is given."""
+    if not isinstance(values, Tensor):
+        values = torch.from_numpy(np.require(values, np.float64, ["C_CONTIGUOUS", "WRITEABLE"]))
+    return values.detach().to(device or values.device, torch.float64).contiguous()
+
+
+def argsort(values: Tensor) -> Tensor:
+    """The order that sorts the last dimension. On the CPU, NumPy finds it several times as fast as PyTorch."""
+    return torch.from_numpy(np.argsort(values.numpy())) if values.is_cpu else values.argsort()
+
+
+def _sorted(values: Tensor) -> Tensor:
+    """The values in rising order. Those on the CPU are sorted in place."""
+    if not values.is_cpu:
+        return values.sort().values
+    values.numpy().sort()
+    return values
+
+
+def _running_sums(values: Tensor) -> Tensor:
+    """The sum of the first 0, 1, 2 and so on of the values in the last dimension."""
+    sums = values.new_empty(*values.shape[:-1], values.shape[-1] + 1)
+    sums[..., 0] = 0
+    torch.cumsum(values, -1, out=sums[..., 1:])
     return sums

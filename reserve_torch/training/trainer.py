@@ -16,6 +16,7 @@ from lightning.fabric import Fabric
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Callback, Checkpoint, EarlyStopping, ProgressBar
 from lightning.pytorch.loggers.logger import DummyLogger
+from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
 from reserve_torch._core import distributed
@@ -78,6 +79,8 @@ def build_trainer(context: RunContext, epochs: int, own_callbacks: list[Callback
             "enable_model_summary": False,
             **(settings.model_extra or {}),
         }
+    if distributed.size() == 1:
+        arguments["plugins"] = _without_a_cluster(_as_list(arguments.get("plugins")))
     try:
         return Trainer(**arguments)
     except Exception as error:
@@ -115,6 +118,13 @@ def quiet_lightning() -> Iterator[None]:
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
+
+
+def _without_a_cluster(plugins: list[Any]) -> list[Any]:
+    """The plugins for a lone process. Lightning would take a SLURM job, or an installed mpi4py, for its cluster."""
+    if any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
+        return plugins
+    return [*plugins, LightningEnvironment()]
 
 
 def _users_callbacks(given: Any, has_revenue: bool) -> list[Callback]:

@@ -214,3 +214,28 @@ def test_two_torchrun_nodes_agree_with_one_process_and_resume_when_one_is_killed
     cli(*keys, "out=one")
     assert metrics("two")["revenue_oracle"] == pytest.approx(metrics("one")["revenue_oracle"], rel=1e-12)
     assert metrics("two")["revenue"] == pytest.approx(metrics("one")["revenue"], rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {"SLURM_NTASKS": "4"},
+        {"SLURM_NTASKS": "4", "SLURM_NTASKS_PER_NODE": "4", "SLURM_PROCID": "2"},
+        {"RANK": "2", "WORLD_SIZE": "4"},
+    ],
+    ids=" ".join,
+)
+def test_one_process_trains_and_speaks_within_a_larger_job(cli, data_keys, monkeypatch, variables):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    assert "Verdict: " in cli("train", *data_keys, "model=linear", "trainer.max_epochs=1", "out=run").out
+
+
+@pytest.mark.parametrize("keys", [{}, {"plugins": []}, {"gradient_clip_val": 1.0}], ids=str)
+def test_one_process_does_not_look_for_mpi(log, columns, monkeypatch, keys):
+    def without_its_library():
+        raise RuntimeError("cannot load MPI library")
+
+    monkeypatch.setattr("lightning.fabric.plugins.environments.MPIEnvironment.detect", without_its_library)
+    policy = rt.fit(log, **columns, model="linear", trainer={"max_epochs": 1} | keys)
+    assert policy.metrics["model"] == "linear"
