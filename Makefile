@@ -1,6 +1,5 @@
 PYTHON ?= python3
 BIN := .venv/bin
-DEVICE ?= cpu
 PREBID := tests/export/prebid_js
 
 .PHONY: setup demo test lint docs tutorials bench
@@ -35,4 +34,4 @@ tutorials: setup
 	$(BIN)/python docs/run_tutorials.py
 
 bench: setup
-	DEVICE=$(DEVICE) $(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.speed

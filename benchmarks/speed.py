@@ -1,14 +1,7 @@
-"""`make bench`: each hot path beside its baseline. Name some benchmarks to run only those.
+"""`make bench`: each hot path beside its baseline. Name some benchmarks to run only those. `device/` is for a GPU."""
 
-`make bench DEVICE=cuda` runs those that can use a GPU: the training step, a default fit, predicting and the DC solver.
-The step's baselines run on the GPU too. The others are held against the same work on the CPU.
-"""
-
-import copy
-import os
 import sys
 import tempfile
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +14,6 @@ from torch.utils.data import BatchSampler, DataLoader, RandomSampler, TensorData
 import reserve_torch as rt
 from benchmarks import baselines
 from benchmarks.timing import median_seconds, print_table, save
-from reserve_torch._core.devices import find_device
 from reserve_torch.data.reader import read_log
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.fitting.run import make_problem
@@ -39,7 +31,6 @@ from reserve_torch.training.stage import Stage, train_stage
 from reserve_torch.training.trainer import quiet_lightning
 
 BATCH = 4096
-DEVICE = os.environ.get("DEVICE", "cpu")
 
 
 class StockModule(LightningModule):
@@ -64,7 +55,7 @@ def train(rows=128 * BATCH, epochs=4, rounds=5):
         DataSpec(**GaussianMarket.columns, stream=False),
         GaussianMarket(auctions=rows + 100, dimensions=32).log(),
     )
-    context = RunContext(TrainerSettings(accelerator=DEVICE, batch_size=BATCH))
+    context = RunContext(TrainerSettings(batch_size=BATCH))
     problem = make_problem(log.slice(0, rows), log.slice(rows, rows + 100), parse_settings({}, log.spec), context)
     sample = problem.train.sample
     tensors = (
@@ -72,17 +63,16 @@ def train(rows=128 * BATCH, epochs=4, rounds=5):
         (sample.top / sample.top.median()).float(),
         (sample.second / sample.top.median()).float(),
     )
-    tensors = [tensor.to(DEVICE) for tensor in tensors]
     model, stage = (
         MLP.for_data(problem.layout, sample, weight_decay=0.01),
         Stage("bench", Revenue(problem.mechanism, problem.train.sample, SmoothedLoss()), None, epochs),
     )
 
     def bare_loop():
-        module = StockModule().to(DEVICE)
+        module = StockModule()
         optimizer = module.configure_optimizers()
         for _ in range(epochs):
-            for index in torch.randperm(rows, device=DEVICE).split(BATCH):
+            for index in torch.randperm(rows).split(BATCH):
                 optimizer.zero_grad()
                 module.training_step([tensor.index_select(0, index) for tensor in tensors], 0).backward()
                 optimizer.step()
@@ -92,7 +82,7 @@ def train(rows=128 * BATCH, epochs=4, rounds=5):
         batches = BatchSampler(RandomSampler(range(rows)), BATCH, drop_last=False)
         with quiet_lightning():
             loader = DataLoader(TensorDataset(*tensors), batch_size=None, sampler=batches)
-            Trainer(accelerator=DEVICE, devices=1, max_epochs=epochs, barebones=True).fit(StockModule(), loader)
+            Trainer(accelerator="cpu", devices=1, max_epochs=epochs, barebones=True).fit(StockModule(), loader)
 
     ours, bare, stock = median_seconds(
         lambda: train_stage(model, problem.train, stage, context), bare_loop, stock_loader, rounds=rounds
@@ -101,47 +91,13 @@ def train(rows=128 * BATCH, epochs=4, rounds=5):
     yield "train_vs_dataloader", "rows", epochs * rows / ours, epochs * rows / stock
 
 
-def fit(auctions=200_000, rounds=3, **trainer):
-    """A default `fit` of the ad market, from the frame to the policy."""
-    log = AdMarket(auctions=auctions).log()
-
-    def fit_on(device):
-        rt.fit(log, **AdMarket.columns, trainer=trainer | {"accelerator": device})
-
-    ours, theirs = median_seconds(lambda: fit_on(DEVICE), lambda: fit_on("cpu"), rounds=rounds)
-    yield "fit_vs_cpu", "auctions", auctions / ours, auctions / theirs
-
-
-def predict(rows=500_000, training_rows=20_000, rounds=3):
-    """From a frame to reserves, with the encoding and the copies to and from the device."""
-    log = GaussianMarket(auctions=rows, dimensions=8).log()
-    for model in ("mlp", "demand"):
-        trainer = {"accelerator": "cpu", "max_epochs": 1}
-        on_cpu = rt.fit(log[:training_rows], **GaussianMarket.columns, model=model, trainer=trainer)
-        on_device = copy.deepcopy(on_cpu).to(DEVICE)
-        ours, theirs = median_seconds(partial(on_device.predict, log), partial(on_cpu.predict, log), rounds=rounds)
-        yield f"predict_{model}_vs_cpu", "rows", rows / ours, rows / theirs
-
-
-def dc_on_device(auctions=80_000, max_steps=10, rounds=3):
-    """The DC algorithm in 200 dimensions."""
-    *auction_tensors, start = dc_inputs(auctions)
-
-    def solve_on(device):
-        problem = LinearProblem(*(tensor.to(device) for tensor in auction_tensors))
-        problem.minimise(start.to(device), 1.0, 4.0, max_steps)
-
-    ours, theirs = median_seconds(lambda: solve_on(DEVICE), lambda: solve_on("cpu"), rounds=rounds)
-    yield "dc_vs_cpu", "fits", 1 / ours, 1 / theirs
-
-
 def compiled():
     """A whole `fit` of the demand model on 200,000 auctions with numbers, compiling included."""
     log, keys = GaussianMarket(auctions=200_000, dimensions=8).log(), GaussianMarket.columns | {"model": "demand"}
 
     def fit_once(is_compiled):
         torch.compiler.reset()
-        rt.fit(log, **keys, trainer={"accelerator": DEVICE, "max_epochs": 6, "patience": 6, "compile": is_compiled})
+        rt.fit(log, **keys, trainer={"accelerator": "cpu", "max_epochs": 6, "patience": 6, "compile": is_compiled})
 
     ours, theirs = median_seconds(lambda: fit_once(True), lambda: fit_once(False), rounds=1, warm_up=False)
     yield "compiled_vs_eager", "fits", 1 / ours, 1 / theirs
@@ -224,16 +180,10 @@ def read():
     yield "read_vs_polars", "rows", rows / ours, rows / theirs
 
 
-ON_THE_CPU = (train, compiled, constant, gradients, online_learner, dc, read)
-ON_A_GPU = (train, fit, predict, dc_on_device)
+BENCHMARKS = (train, compiled, constant, gradients, online_learner, dc, read)
 
 if __name__ == "__main__":
-    try:
-        benchmarks = ON_A_GPU if find_device(DEVICE).type == "cuda" else ON_THE_CPU
-    except rt.InputError as error:
-        sys.exit(str(error))
-    if sys.argv[1:]:
-        benchmarks = [run for run in dict.fromkeys(ON_THE_CPU + ON_A_GPU) if run.__name__ in sys.argv]
+    benchmarks = [run for run in BENCHMARKS if run.__name__ in sys.argv] or BENCHMARKS
     results = [result for run in benchmarks for result in run()]
     table = [
         [name, f"{ours:,.4g} {unit}/s", f"{theirs:,.4g}", f"{ours / theirs:.3g}"]

@@ -17,6 +17,7 @@ from benchmarks.timing import median_seconds, print_table
 from reserve_torch.simulation import AdMarket
 
 PRICED_ROWS = 200_000
+LEVELS = {"slot": 200, "country": 50, "channel": 12, "device": 4}
 SIZES = {"labels": (50_000, 500_000), "numbers": (10_000, 50_000)}
 
 
@@ -35,6 +36,22 @@ def numbers(auctions):
     return pl.DataFrame(features | {"top_bid": top, "second_bid": top * rng.beta(2, 3, auctions)})
 
 
+def numbers_and_labels(auctions):
+    """`numbers`, and four labels with a few common values each. Every value scales the bids by a factor of its own."""
+    rng = np.random.default_rng(1)
+    log = numbers(auctions)
+    for name, count in LEVELS.items():
+        factors = rng.lognormal(0, 0.25, count)
+        codes = (count * rng.random(auctions) ** 2).astype(int)
+        values = pl.Series(name, [f"{name}-{code}" for code in range(count)])
+        log = log.with_columns(values.gather(codes), pl.col("top_bid", "second_bid") * factors[codes])
+    return log
+
+
+def columns_of(log):
+    return {"top_bid": "top_bid", "second_bid": "second_bid", "features": log.drop("top_bid", "second_bid").columns}
+
+
 def ours(train, test, columns):
     return rt.fit(train, **columns).predict(test)
 
@@ -42,7 +59,7 @@ def ours(train, test, columns):
 def row(draw, size):
     log = draw(size + PRICED_ROWS)
     train, test = log[:size], log[size:]
-    columns = {"top_bid": "top_bid", "second_bid": "second_bid", "features": log.drop("top_bid", "second_bid").columns}
+    columns = columns_of(log)
     methods = (ours, peers.lightgbm, peers.catboost)
     shares = {}
 

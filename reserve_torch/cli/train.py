@@ -19,7 +19,7 @@ from reserve_torch.errors import InputError
 from reserve_torch.features.encoder import Encoder
 from reserve_torch.fitting.checks import check_settings
 from reserve_torch.fitting.earlier import settings_after
-from reserve_torch.fitting.run import read_for, train
+from reserve_torch.fitting.run import context_for, read_for, train
 from reserve_torch.fitting.settings import RunKeys, essentials, parse_settings
 from reserve_torch.mechanisms import FirstPrice
 from reserve_torch.methods.settings import Settings
@@ -28,7 +28,7 @@ from reserve_torch.policy import Policy
 from reserve_torch.report import wording
 from reserve_torch.simulation import FirstPriceMarket, build_market
 from reserve_torch.studies import STUDIES, ascent
-from reserve_torch.training.context import ONE_BY_ONE_RECIPE, PLAIN_RECIPE, RunContext
+from reserve_torch.training.context import ONE_BY_ONE_RECIPE, PLAIN_RECIPE
 from reserve_torch.training.tracking import LoggerSettings, Tracker, tracking
 from reserve_torch.training.trainer import join_processes
 
@@ -72,7 +72,7 @@ def fit_and_report(
     job: Job, log: Log, settings: Settings, tracker: Tracker, earlier: Policy | None = None
 ) -> tuple[Findings, Policy]:
     """Train on the log, going on from the checkpoints of an interrupted run if they are of this log and settings."""
-    context = RunContext(settings.trainer, settings.seed, on_epoch=tracker.epoch, logger=tracker.logger)
+    context = replace(context_for(log, settings), on_epoch=tracker.epoch, logger=tracker.logger)
     began_from = [] if earlier is None else [{"init": earlier.metrics, "model": earlier.model.describe()}]
     name, first_releases_name = fingerprints(log, essentials(settings), *began_from)
     # Each release's stages and layers differ, so the name of a folder also tells which recipe made it.

@@ -77,6 +77,10 @@ class Batch(Requests):
     def __len__(self) -> int:
         return len(self.top)
 
+    @property
+    def device(self) -> torch.device:
+        return self.top.device
+
     def floor_or_zero(self) -> Tensor:
         return torch.zeros_like(self.top) if self.floor is None else self.floor
 
@@ -190,13 +194,20 @@ class Batch(Requests):
         step = math.ceil(len(self) / most)
         if step <= 1:
             return self
-        return self.take(torch.arange(0, len(self), step, device=self.top.device))
+        return self.take(torch.arange(0, len(self), step, device=self.device))
 
     def to(self, device: torch.device) -> "Batch":
         def move(tensor: Tensor) -> Tensor:
             return tensor.to(device)
 
         return self._map(per_auction=move, per_bid=move)
+
+    def clone(self) -> "Batch":
+        return self._map(per_auction=torch.clone, per_bid=torch.clone)
+
+    def tensors(self) -> list[Tensor]:
+        """All the fields that hold one, in a fixed order."""
+        return [value for value in vars(self).values() if isinstance(value, Tensor)]
 
     @staticmethod
     def concat(batches: Sequence["Batch"]) -> "Batch":

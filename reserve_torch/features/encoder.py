@@ -13,6 +13,7 @@ from torch import Tensor
 
 from reserve_torch._core.messages import note
 from reserve_torch._core.options import Options
+from reserve_torch._core.threads import in_threads
 from reserve_torch.data.io.times import is_calendar
 from reserve_torch.data.schema import (
     BID,
@@ -50,6 +51,8 @@ from reserve_torch.features.columns.words import TextColumn
 EncodedRow = tuple[tuple[float, ...], tuple[int, ...]]
 """One request's numbers and codes."""
 
+_BLOCK_ROWS = 2**16
+"""Each thread encodes so many rows at a time, which then stay in its cache."""
 _LEVEL_AUCTIONS = 100_000
 _LEVEL_NUMBERS = 3_000_000
 """The price level is fitted to at most so many auctions, with at most so many encoded numbers in all."""
@@ -234,11 +237,17 @@ class Encoder(Options):
         """Numbers of shape (rows, len(layout.numeric)) and codes of shape (rows, len(layout.labels))."""
         if self.value is not None:
             rows = rows.with_columns(self._deflated_values(rows).alias(VALUE))
-        numeric = []
-        for column in self.measured:
-            numeric += column.encode(rows)
-        codes = [column.encode(rows) for column in self.coded]
-        return _matrix(numeric, len(rows), dtype), _matrix(codes, len(rows), np.int64)
+        numeric: np.ndarray = np.empty((len(rows), sum(len(column.names) for column in self.measured)), dtype)
+        codes = np.empty((len(rows), len(self.coded)), np.int64)
+
+        def encode_block(start: int) -> None:
+            block = rows.slice(start, _BLOCK_ROWS)
+            places = slice(start, start + _BLOCK_ROWS)
+            _fill(numeric[places], [numbers for column in self.measured for numbers in column.encode(block)])
+            _fill(codes[places], [column.encode(block) for column in self.coded])
+
+        in_threads(encode_block, range(0, len(rows), _BLOCK_ROWS))
+        return torch.from_numpy(numeric), torch.from_numpy(codes)
 
     def encode_one(self, row: Row) -> EncodedRow | None:
         """Encode one unchecked request in plain Python.
@@ -345,10 +354,9 @@ def _fit_further_kinds(rows: pl.DataFrame, schema: Schema) -> tuple[MeasuredColu
     return tuple(columns)
 
 
-def _matrix(columns: list[np.ndarray], rows: int, dtype: type) -> Tensor:
-    if not columns:
-        return torch.from_numpy(np.zeros((rows, 0), dtype))
-    return torch.from_numpy(np.stack(columns, axis=1, dtype=dtype))
+def _fill(matrix: np.ndarray, columns: list[np.ndarray]) -> None:
+    if columns:
+        np.stack(columns, axis=1, out=matrix)
 
 
 def _tensor(column: pl.Series) -> Tensor:

@@ -28,6 +28,11 @@ _MEASURED_AUCTIONS = 1000
 _EXACT_BIDS = 20_000_000
 """The most bids that an exact solver is given."""
 
+_WORKING_BYTES = 256
+"""What the sorts and sums of an exact sweep take on a GPU, for each auction."""
+_SHARE_OF_FREE_MEMORY = 0.5
+"""A log may take this much of a GPU. The rest is for the models, and for the next log of the run."""
+
 _LEAST_PACKED_ROWS = 1500
 _LEAST_PACKED_WIDTH = 3
 _LEAST_ROWS_A_CONTEXT = 2
@@ -57,6 +62,7 @@ class EncodedLog:
     def __init__(self, log: Log, encode: Callable[[pl.DataFrame], Batch]) -> None:
         self.log = log
         self.encode = encode
+        self._held: dict[torch.device, Batch | None] = {}
 
     def __len__(self) -> int:
         return len(self.log)
@@ -105,16 +111,38 @@ class EncodedLog:
             parts.append(self._without_features(self.encode(frame.gather_every(step))))
         return Batch.concat(parts)
 
+    def sample_on(self, device: torch.device) -> Batch:
+        """`sample`, on the device if that has room for it."""
+        is_whole_log = self.fits_in_memory and distributed.size() == 1
+        return (self.held_on(device) if is_whole_log else None) or self.sample
+
+    def held_on(self, device: torch.device) -> Batch | None:
+        """All of this process's auctions, put on the device once for all stages. None if it has no room for them.
+
+        A GPU may well hold a log that is streamed from disk. The host then still holds only a part at a time.
+        """
+        if device not in self._held:
+            self._held[device] = self._put_on(device)
+        return self._held[device]
+
+    def _put_on(self, device: torch.device) -> Batch | None:
+        if not has_room(device, self.sample, len(self)):
+            return None
+        if self.fits_in_memory:
+            return self._share_of_sample().to(device)
+        if device.type != "cuda" or distributed.size() > 1:
+            return None
+        parts = [self.log.slice(start, start + self.capacity) for start in range(0, len(self), self.capacity)]
+        return Batch.concat([self.encode(part.collect()).to(device) for part in track(parts, "Encoding", len(parts))])
+
     def buffer(self, epoch: int, seed: int) -> Batch:
         """This process's auctions for one epoch. Successive epochs go through its blocks in shuffled order."""
-        if self.fits_in_memory:
-            return self._share_of_sample()
         all_blocks = self.log.blocks()
         if len(all_blocks) < distributed.size():
             return self._share_of_sample()
 
         blocks = distributed.share(all_blocks)
-        blocks_an_epoch = min(len(blocks), max(1, self.capacity // BLOCK_AUCTIONS))
+        blocks_an_epoch = min(len(blocks), max(1, min(self.capacity, EPOCH_AUCTIONS) // BLOCK_AUCTIONS))
         parts = []
         for draw in range(epoch * blocks_an_epoch, (epoch + 1) * blocks_an_epoch):
             passes_made, place = divmod(draw, len(blocks))
@@ -148,6 +176,9 @@ class PackedLog(EncodedLog):
 
     def __len__(self) -> int:
         return len(self.sample)
+
+    def buffer(self, epoch: int, seed: int) -> Batch:
+        return self._share_of_sample()
 
     @staticmethod
     def of(rows: EncodedLog, view: Callable[[Batch], Batch]) -> "PackedLog | None":
@@ -216,7 +247,7 @@ class Batches:
         self.size = min(max(1, batch_size // distributed.size()), whole_epoch)
         self.epoch: Callable[[], int] = itertools.count().__next__
         """Gives the number of the epoch that is starting. A trainer puts its own count here."""
-        self._resident = rows.buffer(0, seed).to(device) if rows.fits_in_memory else None
+        self._resident = rows.held_on(device)
         count = rows.sample.count
         self._bids_a_batch = 0 if count is None else _room_for_bids(count, self.size)
 
@@ -241,12 +272,17 @@ class Batches:
         return buffer.take_padded(index, self._bids_a_batch)
 
     def _shuffled_order(self, auctions: int, epoch: int) -> Tensor:
-        """The auctions of one epoch, repeated or cut short so that they make exactly `len(self)` batches."""
-        epoch_seed = hash((self.seed, epoch, distributed.rank())) % 2**63
-        generator = torch.Generator(self.device).manual_seed(epoch_seed)
-        order = torch.randperm(auctions, generator=generator, device=self.device)
+        """The auctions of one epoch, repeated or cut short so that they make exactly `len(self)` batches.
+
+        Where an epoch is shorter than a pass over the auctions, the next goes on in the same order, so all are seen.
+        """
         places = len(self) * self.size
-        return order.repeat(math.ceil(places / auctions))[:places]
+        passes_made, epoch_of_pass = divmod(epoch, math.ceil(auctions / places))
+        seed_of_pass = hash((self.seed, passes_made, distributed.rank())) % 2**63
+        generator = torch.Generator(self.device).manual_seed(seed_of_pass)
+        order = torch.randperm(auctions, generator=generator, device=self.device)
+        first_place = epoch_of_pass * places
+        return order[torch.arange(first_place, first_place + places, device=self.device) % auctions]
 
 
 def _room_for_bids(count: Tensor, auctions: int) -> int:
@@ -257,6 +293,15 @@ def _room_for_bids(count: Tensor, auctions: int) -> int:
     # One very full auction may lie further out than any number of deviations.
     room = auctions * float(count.mean()) + _SPARE_DEVIATIONS * spread + fullest
     return math.ceil(min(room, auctions * fullest))
+
+
+def has_room(device: torch.device, like: Batch, auctions: int) -> bool:
+    """Whether a device can hold and work on so many `auctions`, if they are `like` these."""
+    if device.type != "cuda":
+        return True
+    bytes_an_auction = sum(tensor.nbytes for tensor in like.tensors()) / len(like) + _WORKING_BYTES
+    free_bytes, _ = torch.cuda.mem_get_info(device)
+    return auctions * bytes_an_auction < _SHARE_OF_FREE_MEMORY * free_bytes
 
 
 def capacity(log: Log) -> int:

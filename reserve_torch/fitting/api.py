@@ -13,11 +13,10 @@ from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError, suggest
 from reserve_torch.fitting.checks import check_settings
 from reserve_torch.fitting.earlier import as_policy, settings_after
-from reserve_torch.fitting.run import read_for, train
+from reserve_torch.fitting.run import context_for, read_for, train
 from reserve_torch.fitting.settings import RunKeys, parse_settings
 from reserve_torch.methods.settings import Settings
 from reserve_torch.policy import Policy
-from reserve_torch.training.context import RunContext
 from reserve_torch.training.split import frame_or_path
 from reserve_torch.training.trainer import join_processes
 
@@ -214,7 +213,7 @@ def fit(
         check_settings(settings)
         join_processes(settings.trainer, may_launch=False)
         log = read_for(settings, table, earlier=earlier)
-        return train(log, settings, RunContext(settings.trainer, settings.seed), earlier).policy
+        return train(log, settings, context_for(log, settings), earlier).policy
 
 
 def settings_of_call(run_keys: Mapping[str, Any], data_keys: Mapping[str, Any], earlier: Policy | None) -> Settings:

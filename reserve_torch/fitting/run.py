@@ -53,6 +53,12 @@ def read_for(
     return read_training_log(settings.data, settings.mechanism, frame, seed, scratch, earlier)
 
 
+def context_for(log: Log, settings: Settings) -> RunContext:
+    """The context of a new run on this log, with the device on which that run is quickest."""
+    repays_a_gpu = len(log) >= method_for(settings).fewest_auctions_for_a_gpu(settings)
+    return RunContext(settings.trainer, settings.seed, settings.trainer.device(repays_a_gpu))
+
+
 def make_problem(
     train: Log, validation: Log, settings: Settings, context: RunContext, earlier: Policy | None = None
 ) -> FitProblem:

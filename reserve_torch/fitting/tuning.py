@@ -18,13 +18,12 @@ from reserve_torch._core.messages import note, track, warn
 from reserve_torch.data.log import Log
 from reserve_torch.errors import InputError
 from reserve_torch.fitting.checks import check_settings
-from reserve_torch.fitting.run import make_problem
+from reserve_torch.fitting.run import context_for, make_problem
 from reserve_torch.fitting.search_space import Search
 from reserve_torch.fitting.settings import choices_of, with_choices
 from reserve_torch.methods.problem import FitProblem
 from reserve_torch.methods.registry import method_for
 from reserve_torch.methods.settings import Settings
-from reserve_torch.training.context import RunContext
 
 FORMAT_VERSION = 1
 
@@ -107,7 +106,7 @@ def _problems_of_folds(known: Log, given: Settings, folds: int) -> list[FitProbl
         if len(set(cuts)) < len(cuts):
             raise InputError(f"folds={folds} is too many: one unit of data.split_by would fill a whole fold.")
         splits = [_leaving_out(known, start, stop) for start, stop in itertools.pairwise(cuts)]
-    problems = [make_problem(train, validation, given, RunContext(given.trainer)) for train, validation in splits]
+    problems = [make_problem(train, validation, given, context_for(known, given)) for train, validation in splits]
     return [method_for(problem.settings).prepare_for_trials(problem) for problem in problems]
 
 
@@ -125,7 +124,7 @@ def _mean_revenue(folds: list[FitProblem], settings: Settings, trial: optuna.Tri
         problem = replace(
             fold,
             settings=replace(settings, mechanism=fold.mechanism),
-            context=RunContext(settings.trainer, settings.seed, on_epoch=on_epoch),
+            context=replace(context_for(fold.train.log, settings), on_epoch=on_epoch),
         )
         revenues.append(method_for(problem.settings).fit(problem).revenue)
     return sum(revenues) / len(revenues)

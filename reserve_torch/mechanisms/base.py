@@ -179,14 +179,7 @@ class Mechanism(Options):
         terms = self.terms(batch)
         reserves = terms.reserves(reserve).expand_as(terms.top).flatten()
         auctions = self.as_second_price(batch).worth_selling()
-        fallback = auctions.fallback_payoff
-        return best_multiple(
-            reserves.cpu().numpy(),
-            auctions.top.cpu().numpy(),
-            auctions.second.cpu().numpy(),
-            auctions.weight.cpu().numpy(),
-            kept=None if fallback is None else fallback.cpu().numpy(),
-        )
+        return best_multiple(reserves, auctions.top, auctions.second, auctions.weight, kept=auctions.fallback_payoff)
 
 
 class SecondPrice(Mechanism):

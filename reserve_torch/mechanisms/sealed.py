@@ -126,8 +126,8 @@ class SealedBids:
         if rng is not None:
             values = rng.choice(values, lots, axis=1)
         top, second = values
-        fill = Tail(top).weight(reserves) / lots
-        revenue = reserves * fill + Tail(second).excess(reserves) / lots
+        fill = Tail(top).weight(reserves).numpy() / lots
+        revenue = reserves * fill + Tail(second).excess(reserves).numpy() / lots
         return Curves(revenue, fill)
 
     def overstates_gain(self, reserves: Floats) -> bool:

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+from reserve_torch._core.devices import HOST
 from reserve_torch._core.findings import Section
 from reserve_torch._core.options import Options
 from reserve_torch.data.log import Log
@@ -19,6 +20,7 @@ from reserve_torch.training.split import logged_prices
 
 METHODS: dict[str, "Method"] = {}
 
+_FEWEST_AUCTIONS_FOR_A_GPU = 50_000
 _MOST_REFITTED_AUCTIONS = 1_000_000
 """Beyond this, the validation auctions add too little to be worth a second fit."""
 
@@ -70,6 +72,10 @@ class Method:
         """Whether the method wants the prices of a timed log deflated to one level."""
         return True
 
+    def fewest_auctions_for_a_gpu(self, settings: Settings) -> float:
+        """The size of log from which `accelerator=auto` takes a GPU. A smaller one cannot repay the start of CUDA."""
+        return _FEWEST_AUCTIONS_FOR_A_GPU
+
     def tunable(self, settings: Settings) -> set[str]:
         """What `tune` may search: the settings of the "model", "loss" and "solver", and auto's "candidates"."""
         return {"solver"}
@@ -98,7 +104,7 @@ class Method:
         if result.constant is None:
             # The baseline learns from the same auctions as the model that is scored.
             prices = logged_prices(known_auctions if len(test) else problem.train, problem.encoder, problem.mechanism)
-            result.constant = problem.mechanism.best_constant(prices, **problem.limits)
+            result.constant = problem.mechanism.best_constant(problem.on_device(prices), **problem.limits)
 
         model = chosen.model
         is_worth_refitting = chosen.is_exact or len(known) <= _MOST_REFITTED_AUCTIONS
@@ -106,12 +112,11 @@ class Method:
             model = problem.refitted(chosen, known_auctions)
         policy = policy_of(result, model, keeps_floors=chosen.keeps_floors)
 
-        if len(test):
-            assessment = self.scorer(policy).assess(test)
-        else:
-            # Validation figures must come from the model as it was before it learnt from those auctions.
-            before_refit = policy_of(result, chosen.model, chosen.keeps_floors, problem.encoder)
-            assessment = self.scorer(before_refit).assess(problem.validation_log)
+        # Validation figures must come from the model as it was before it learnt from those auctions.
+        scored = policy if len(test) else policy_of(result, chosen.model, chosen.keeps_floors, problem.encoder)
+        scored.to(problem.context.device)
+        assessment = self.scorer(scored).assess(test if len(test) else problem.validation_log)
+        scored.to(HOST)
         assessment.metrics |= chosen.facts
         return policy, assessment
 

@@ -46,22 +46,19 @@ class Leaderboard:
 def _meeting_fill_target(problem: FitProblem, candidate: Candidate, target: float) -> Candidate:
     """Relax a model just enough to fill `target` on the validation auctions, with one standard error to spare."""
 
-    def fill_rate(model: ReserveModel) -> float:
-        return problem.validation.weighted_mean(problem.outcome(model).sold)
-
     def relaxed(degree: float) -> ReserveModel:
         model = copy.deepcopy(candidate.model)
         model.relax(degree)
         return model
 
-    highest_fill = fill_rate(Constant(problem.layout))
+    highest_fill = problem.fill_rate(Constant(problem.layout))
     if highest_fill < target:
         warn(f"min_fill_rate={target:g} is out of reach: even the lowest allowed reserve fills {highest_fill:.1%}.")
     standard_error = math.sqrt(target * (1 - target) / problem.validation_units)
     aim = min(target + standard_error, highest_fill)
 
     # Neither result has a refit: that would move the fill rate, with no held-out auctions left to measure it on.
-    if fill_rate(candidate.model) >= aim:
+    if problem.fill_rate(candidate.model) >= aim:
         return replace(candidate, refit=None)
-    degree = least_passing(lambda degree: fill_rate(relaxed(degree)) >= aim, _BISECTION_STEPS)
+    degree = least_passing(lambda degree: problem.fill_rate(relaxed(degree)) >= aim, _BISECTION_STEPS)
     return Candidate(candidate.label, relaxed(degree))

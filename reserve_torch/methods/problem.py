@@ -1,5 +1,6 @@
 """What a method is given, and what it gives back."""
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -8,11 +9,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from reserve_torch._core.devices import HOST
 from reserve_torch.auctions import Outcome
 from reserve_torch.data.log import Log
 from reserve_torch.features.batch import Batch
 from reserve_torch.features.encoder import Encoder, Layout
-from reserve_torch.features.loader import EncodedLog
+from reserve_torch.features.loader import EncodedLog, has_room
 from reserve_torch.mechanisms import Mechanism
 from reserve_torch.methods.replay.breakpoints import Breakpoints, find_breakpoints
 from reserve_torch.methods.settings import Settings
@@ -89,25 +91,38 @@ class FitProblem:
         return len(self.validation.unit_sums(self.validation.weight))
 
     def scored_by(self, mechanism: Mechanism) -> Self:
-        """The same auctions, under other rules."""
-        return replace(self, settings=replace(self.settings, mechanism=mechanism))
+        """The same auctions, under other rules. Those may hold a model of their own, so they are scored on the host."""
+        settings = replace(self.settings, mechanism=mechanism)
+        return replace(self, settings=settings, context=replace(self.context, device=HOST))
+
+    def on_device(self, auctions: Batch) -> Batch:
+        """The auctions on the run's device, unless it lacks the room to work on them."""
+        device = self.context.device
+        return auctions.to(device) if has_room(device, auctions, len(auctions)) else auctions
+
+    def reserves(self, model: ReserveModel) -> Tensor:
+        """The model's reserves for the validation auctions, on the run's device."""
+        return self._model_on_device(model).predict(self._validation_on_device)
 
     def outcome(self, model: ReserveModel) -> Outcome:
-        """What happens in each validation auction under the model's reserves."""
-        batch = self._validation_for(model)
-        return settle(self.mechanism, self.settings.bounds, model.predict(batch), batch)
+        """What happens in each validation auction under the model's reserves, on the run's device."""
+        return settle(self.mechanism, self.settings.bounds, self.reserves(model), self._validation_on_device)
 
     def revenue(self, model: ReserveModel) -> float:
         """The true mean revenue on the validation auctions."""
-        return self._validation_for(model).weighted_mean(self.outcome(model).revenue)
+        return self._validation_on_device.weighted_mean(self.outcome(model).revenue)
+
+    def fill_rate(self, model: ReserveModel) -> float:
+        """The share of the validation auctions that sell."""
+        return self._validation_on_device.weighted_mean(self.outcome(model).sold)
 
     def best_multiple(self, model: ReserveModel) -> float:
         """The multiple of the model's reserves that earns the most on the validation auctions."""
-        multiple, _ = line_search(self.mechanism, self.settings.bounds, model, self._validation_for(model))
+        multiple, _ = self._line_search(model)
         return multiple
 
     def revenue_at_best_multiple(self, model: ReserveModel) -> float:
-        _, revenue = line_search(self.mechanism, self.settings.bounds, model, self._validation_for(model))
+        _, revenue = self._line_search(model)
         return revenue
 
     def safe_multiple(self, model: ReserveModel) -> float:
@@ -132,7 +147,8 @@ class FitProblem:
         A reserve's gains are many and small, and its losses rare and large, so a short log can miss the losses
         altogether. One usual unit that loses all its sales is therefore added to what was seen.
         """
-        batch = self.validation
+        batch = self._validation_on_device
+        baseline = baseline.to(batch.device)
         weight = batch.unit_sums(batch.weight)
         gain = batch.unit_sums(batch.weight * (revenue - baseline))
         usual_weight = weight.mean()[None]
@@ -156,9 +172,14 @@ class FitProblem:
     def _validation_on_device(self) -> Batch:
         return self.validation.to(self.context.device)
 
-    def _validation_for(self, model: ReserveModel) -> Batch:
-        """The validation auctions on the model's device. A model is on the host except while it trains."""
-        return self._validation_on_device if model.multiple.is_cuda else self.validation
+    def _model_on_device(self, model: ReserveModel) -> ReserveModel:
+        """The model, or a copy of it, on the run's device. A model itself is on the host except while it trains."""
+        device = self.context.device
+        return model if model.multiple.device == device else copy.deepcopy(model).to(device)
+
+    def _line_search(self, model: ReserveModel) -> tuple[float, float]:
+        on_device = self._model_on_device(model)
+        return line_search(self.mechanism, self.settings.bounds, on_device, self._validation_on_device)
 
 
 @dataclass

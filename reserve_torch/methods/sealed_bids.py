@@ -4,6 +4,7 @@
 each lot stretches to its own scale.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -64,6 +65,9 @@ class SealedBidEquilibrium(Method):
     def check(self, settings: Settings) -> None:
         why = "the equilibrium's own curve sets the reserve"
         warn_unused("loss", "solver", "model.", "trainer.", why=why, but=["trainer.refit"])
+
+    def fewest_auctions_for_a_gpu(self, settings: Settings) -> float:
+        return math.inf
 
     def tunable(self, settings: Settings) -> set[str]:
         return {"candidates"}

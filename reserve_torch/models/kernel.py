@@ -110,7 +110,7 @@ class Kernel(DirectModel):
         # |x|² + |z|², to which each label adds 1 on either side.
         squared_lengths: Tensor | float = 2.0 * labels
         if self.layout.numeric:
-            dot = numeric @ self.landmark_numeric.T
+            dot = _product(numeric, self.landmark_numeric.T)
             of_numbers = numeric.square().sum(1, keepdim=True) + self.landmark_numeric.square().sum(1)
             squared_lengths = of_numbers + squared_lengths
         else:
@@ -127,12 +127,12 @@ class Kernel(DirectModel):
         # Whitening cancels large terms, which needs every digit.
         with _without_mixed_precision(numeric.device.type):
             gram = self.gram(self._projected(numeric), codes)
-            landmark_weights = self.whitening @ self.weight[:, None]
-            return (gram @ landmark_weights)[:, 0] + self.bias
+            landmark_weights = _product(self.whitening, self.weight[:, None])
+            return _product(gram, landmark_weights)[:, 0] + self.bias
 
     def design(self, numeric: Tensor, codes: Tensor) -> Tensor:
         """The dense matrix X of which the reserve is X·w, in units of `scale`. Its columns are a 1 and φ(x)."""
-        features = self.gram(self._projected(numeric), codes) @ self.whitening
+        features = _product(self.gram(self._projected(numeric), codes), self.whitening)
         return F.pad(features, (1, 0), value=1.0)
 
     @torch.no_grad()
@@ -142,7 +142,7 @@ class Kernel(DirectModel):
         self.weight.copy_(w[1:])
 
     def _projected(self, numeric: Tensor) -> Tensor:
-        return numeric if self.metric is None else numeric @ self.metric
+        return numeric if self.metric is None else _product(numeric, self.metric)
 
     def _whitening_of_landmarks(self) -> Tensor:
         gram = self.gram(self.landmark_numeric, self.landmark_codes)
@@ -169,6 +169,13 @@ def principal_hessian_directions(auctions: Batch, count: int) -> Tensor:
     most_curved_first = torch.linalg.eigh(numeric.T @ weighted).eigenvectors.flip(1)
     rising = F.normalize(weighted.sum(0), dim=0)
     return torch.column_stack([most_curved_first[:, 0], rising, most_curved_first[:, 1:]])[:, :count]
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    """The matrix product with all its digits. A GPU may be set to round float32 factors to three, as TF32."""
+    if left.is_cuda:
+        return (left.double() @ right.double()).to(left.dtype)
+    return left @ right
 
 
 def _without_mixed_precision(device_type: str) -> AbstractContextManager[Any]:

@@ -3,7 +3,6 @@
 import math
 from typing import Any, Self, cast
 
-import numpy as np
 import torch
 from pydantic import PositiveInt
 from torch import Tensor
@@ -57,14 +56,14 @@ class Segments(ReserveModel):
 
         Args:
             layout: The numbers and labels of the auctions.
-            auctions: Second-price auctions.
+            auctions: Second-price auctions. The work is done on their device, and the model is on the CPU.
             low: The lowest reserve allowed.
             cap: The highest.
             by_evidence: Whether a segment under `min_auctions` still gets a reserve of its own, if its prices
                 clearly differ from its parent's.
             **settings: `by` and `min_auctions`.
         """
-        model = cls.of(layout, settings)
+        model = cls.of(layout, settings).to(auctions.device)
         depths = model.tree.grow(
             auctions.numeric,
             auctions.codes,
@@ -74,8 +73,8 @@ class Segments(ReserveModel):
         )
         worth_selling = auctions.worth_selling()
         reserves = [_best_reserves(worth_selling, depth, low, cap) for depth in depths]
-        model.reserves = torch.from_numpy(np.concatenate(reserves))
-        return model
+        model.reserves = torch.cat(reserves)
+        return model.cpu()
 
     @classmethod
     def of_levels(cls, layout: Layout, column: str, codes: Tensor, reserves: Tensor, fallback: float) -> Self:
@@ -103,17 +102,16 @@ def _log_top_bids(auctions: Batch) -> Tensor:
     return auctions.top.clamp_min(low_bid / 2).log()
 
 
-def _best_reserves(auctions: Batch, depth: Depth, low: float, cap: float) -> np.ndarray:
+def _best_reserves(auctions: Batch, depth: Depth, low: float, cap: float) -> Tensor:
     """The best reserve of each segment at one depth of the tree."""
     rows = depth.rows
-    fallback_payoff = None if auctions.fallback_payoff is None else auctions.fallback_payoff[rows].numpy()
     return best_reserve_by_group(
-        depth.segment.numpy(),
+        depth.segment,
         depth.size,
-        auctions.top[rows].numpy(),
-        auctions.second[rows].numpy(),
-        auctions.weight[rows].numpy(),
+        auctions.top[rows],
+        auctions.second[rows],
+        auctions.weight[rows],
         low=low,
         cap=cap,
-        kept=fallback_payoff,
+        kept=None if auctions.fallback_payoff is None else auctions.fallback_payoff[rows],
     )

@@ -71,16 +71,24 @@ class Split(nn.Module):
         """
         side = max(1, math.ceil(math.sqrt(len(keys))))
         padding = (0, side * side - len(keys))
-        ids = torch.arange(len(keys)) + first_id
+        ids = torch.arange(len(keys), device=keys.device) + first_id
         self.keys = F.pad(keys, padding, value=_PADDING_KEY).view(side, side)
         self.children_ids = F.pad(ids, padding).view(side, side)
 
     def forward(self, segment: Tensor, numeric: Tensor, codes: Tensor) -> Tensor:
-        key = self.key(segment, numeric, codes)[:, None]
-        # First the line of the square that would hold the key, and then its place in that line.
-        line = ((self.keys[:, 0] <= key).sum(1) - 1).clamp_min(0)
-        child = torch.where(self.keys[line] == key, self.children_ids[line], 0).sum(1)
-        return torch.where(child > 0, child, segment)
+        key = self.key(segment, numeric, codes)
+        place = self._place_of(key)
+        child = self.children_ids.flatten()[place]
+        return torch.where(self.keys.flatten()[place] == key, child, segment)
+
+    def _place_of(self, key: Tensor) -> Tensor:
+        """Where each key would be among `keys`: at the last of them that is not above it, or else at the first."""
+        if not torch.compiler.is_exporting():
+            return (torch.searchsorted(self.keys.flatten(), key, right=True) - 1).clamp_min(0)
+        # ONNX has no binary search. First find the line of the square, and then the place in that line.
+        line = ((self.keys[:, 0] <= key[:, None]).sum(1) - 1).clamp_min(0)
+        place_in_line = ((self.keys[line] <= key[:, None]).sum(1) - 1).clamp_min(0)
+        return line * len(self.keys) + place_in_line
 
 
 class SegmentTree(nn.Module):
@@ -145,11 +153,11 @@ class SegmentTree(nn.Module):
             The root, and then what each column added. Segments are numbered in that order.
         """
         segment = codes.new_zeros(len(codes))
-        depths = [Depth(rows=torch.arange(len(codes)), segment=segment, size=1)]
+        depths = [Depth(rows=torch.arange(len(codes), device=codes.device), segment=segment, size=1)]
         for split in self.splits:
             assert isinstance(split, Split)
             if not split.is_label:
-                split.knots = _knots(numeric[:, split.index].numpy())
+                split.knots = _knots(numeric[:, split.index].cpu().numpy()).to(numeric.device)
             keys, key_of_row = split.key(segment, numeric, codes).unique(return_inverse=True)
             is_kept = _children_to_keep(split, keys, key_of_row, weight, least, signal)
             first_id = sum(depth.size for depth in depths)

@@ -17,7 +17,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from reserve_torch._core.types import Floats
 from reserve_torch.losses import gamma_loss
 from reserve_torch.solvers.sweep import best_multiple
 
@@ -118,12 +117,10 @@ class LinearProblem:
 
     def line_search(self, w: Tensor, gamma: float, norm: float) -> Tensor:
         """The best vector in the direction of `w`, among those no longer than `norm`."""
-        # The sweep is NumPy's, so all that it needs of w goes to the host in one copy.
-        length_and_reserves = torch.cat([w.norm()[None], self.x @ w]).cpu().numpy()
-        length = float(length_and_reserves[0])
+        length = float(w.norm())
         if length == 0:
             return w
-        multiple = best_multiple(length_and_reserves[1:], *self._auctions_on_host, gamma=gamma, cap=norm / length)
+        multiple = best_multiple(self.x @ w, self.top, self.second, self.weight, gamma=gamma, cap=norm / length)
         return w * multiple
 
     def ridge(self, penalty: float = 1e-3) -> Tensor:
@@ -211,10 +208,6 @@ class LinearProblem:
             if block % blocks_between_reads == 0 and has_converged:
                 break
         return basis.vectors @ answer.to(basis.vectors.dtype)
-
-    @cached_property
-    def _auctions_on_host(self) -> tuple[Floats, Floats, Floats]:
-        return self.top.cpu().numpy(), self.second.cpu().numpy(), self.weight.cpu().numpy()
 
     def _slope_of_v(self, w: Tensor, gamma: float) -> Tensor:
         """For each auction: -1 under the second bid, 1/γ past the end of the ramp, and 0 between."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reserve_torch.solvers.sweep import ROUNDING, best_reserve
+from reserve_torch.solvers.sweep import best_reserve
 from reserve_torch.solvers.tail import Tail
 
 _CHANCES_OF_A_SALE = np.geomspace(1 - 1e-12, 1e-9, 2000)
@@ -74,10 +74,5 @@ def guarded_reserve(
     >>> guarded_reserve([100.0, 3.0, 2.0, 2.0], guard=0.5)
     2.0
     """
-    weight = None if weight is None else np.asarray(weight, dtype=np.float64)
-    tail = Tail(np.asarray(values, dtype=np.float64), weight)
-    reaching = tail.weight(tail.points)
-    total = reaching[0]
-    is_guarded = reaching >= guard * total * (1 - ROUNDING)
-    highest = min(cap, float(tail.points[is_guarded][-1]))
+    highest = min(cap, Tail(values, weight).highest_reached_by(guard))
     return best_reserve(values, weight=weight, low=low, cap=max(low, highest))

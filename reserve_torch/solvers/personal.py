@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numba
 import numpy as np
+import torch
 
 from reserve_torch._core.types import Floats, Integers
-from reserve_torch.solvers.sweep import ROUNDING, best_reserve, best_reserve_by_group, first_best, rows_by_group
+from reserve_torch.solvers.sweep import best_reserve, best_reserve_by_group, is_best
 from reserve_torch.solvers.tail import Tail
 
 _MAX_SWEEPS = 12
@@ -96,7 +97,7 @@ def eager_reserves(log: BidLog, *, low: float = 0.0, cap: float = math.inf, pool
         np.full(log.bidders, shared),
     ]
     # Each bidder's entries are sorted by bid once, so that every later sort finds them in order.
-    entries_by_bidder = [entries[np.argsort(log.bids[entries])] for entries in rows_by_group(log.bidder, log.bidders)]
+    entries_by_bidder = _entries_by_bidder(log)
     ends = [_ascend(log, entries_by_bidder, start, low, cap, pool) for start in starts]
     return max(ends, key=lambda reserves: eager_revenue(log, reserves))
 
@@ -127,6 +128,13 @@ def _ascend(
     return reserves
 
 
+def _entries_by_bidder(log: BidLog) -> list[Integers]:
+    """Each bidder's entries, from their lowest bid up."""
+    ends = np.cumsum(np.bincount(log.bidder, minlength=log.bidders))
+    unsorted = np.split(np.argsort(log.bidder), ends[:-1])
+    return [entries[np.argsort(log.bids[entries])] for entries in unsorted]
+
+
 def _earns_more(log: BidLog, reserves: Floats, bidder: int, proposed: float) -> bool:
     changed = reserves.copy()
     changed[bidder] = proposed
@@ -142,7 +150,7 @@ def _best_for_bidder(log: BidLog, entries: Integers, reserves: Floats, current: 
 
     allowed_bids = bids[(bids >= low) & (bids <= cap)]
     finite_cap = [cap] if cap < math.inf else []
-    prices = np.concatenate([[current, low], allowed_bids, finite_cap])
+    prices = torch.from_numpy(np.concatenate([[current, low], allowed_bids, finite_cap]))
 
     # Where the bidder wins, they pay as in a second-price auction against their best surviving rival.
     paid_as_reserve = prices * Tail(bids[wins], weight[wins]).weight(prices)
@@ -150,10 +158,8 @@ def _best_for_bidder(log: BidLog, entries: Integers, reserves: Floats, current: 
     paid_by_others = Tail(bids, weight * other_change).weight(prices)
     gain = paid_as_reserve + paid_over_reserve + paid_by_others
 
-    current_gain = gain[0]
-    if gain.max() > current_gain + ROUNDING * abs(current_gain):
-        return float(prices[first_best(gain)])
-    return current
+    # The current reserve comes first, so it wins any tie.
+    return float(prices[is_best(gain)][0])
 
 
 @numba.njit(cache=True)

@@ -1,24 +1,29 @@
 """Exact optima over one number, by sorting the bids and sweeping them (Mohri and Muñoz Medina 2014, section 4.1).
 
 Revenue never falls between one top bid and the next, so only those bids and the bounds need to be tried.
-This is NumPy because its sort is many times as fast as torch's on the CPU.
+The sweeps take arrays or tensors, and run on the device of the top bids.
 """
 
 import math
 from collections.abc import Iterator
+from typing import TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+import torch
+import torch.nn.functional as F
+from numpy.typing import ArrayLike
+from torch import Tensor
 
-from reserve_torch._core.types import Floats, Integers
-from reserve_torch.solvers.tail import Tail
+from reserve_torch.solvers.tail import ROUNDING, Tail, argsort, as_doubles
 
-ROUNDING = 1e-12
-"""Sums of many prices differ by this share through rounding alone."""
-_BLOCK = 1024
+Array = TypeVar("Array", Tensor, np.ndarray)
+
+_BLOCK = 256
 """Prices are ruled out this many at a time."""
 _WORTH_PRUNING = 4 * _BLOCK
 """With no more prices than this, all are tried."""
+_PADDING_RATIO = 2
+"""Groups are swept together if their sizes differ by less than this factor."""
 
 
 def best_reserve(
@@ -52,42 +57,18 @@ def best_reserve(
     >>> best_reserve([10.0, 4.0, 3.0], [1.0, 2.0, 0.0], cap=5.0)
     3.0
     """
-    top = np.asarray(top, dtype=np.float64)
-    weight = None if weight is None else np.asarray(weight, dtype=np.float64)
-    tops = Tail(top, weight)
-    seconds = Tail(np.empty(0)) if second is None else Tail(np.asarray(second, dtype=np.float64), weight)
-
-    first = np.searchsorted(tops.points, low)
-    stop = np.searchsorted(tops.points, cap, side="right")
-    allowed_bids = tops.points[first:stop]
-    is_plain_revenue = gamma == 0 and kept is None
-    if is_plain_revenue and len(allowed_bids) > _WORTH_PRUNING:
-        allowed_bids = _contenders(allowed_bids, tops, seconds)
-    finite_cap = [cap] if math.isfinite(cap) else []
-    prices = np.concatenate([[low], allowed_bids, finite_cap])
-
-    # Each sale pays the reserve, plus any excess of its second bid over the reserve.
-    revenue = prices * tops.weight(prices) + seconds.excess(prices)
-    if kept is not None:
-        # And each sale gives up what the seller would have kept.
-        given_up = np.asarray(kept, dtype=np.float64)
-        if weight is not None:
-            given_up = given_up * weight
-        revenue -= Tail(top, given_up).weight(prices)
-    if gamma > 0:
-        revenue += _ramp_revenue(prices, tops, gamma)
-    return float(prices[first_best(revenue)])
+    return float(_sweep(as_doubles(top), second, weight, gamma, low, cap, kept))
 
 
 def best_multiple(
-    reserve: Floats,
-    top: Floats,
-    second: Floats,
-    weight: Floats | None = None,
+    reserve: ArrayLike,
+    top: ArrayLike,
+    second: ArrayLike,
+    weight: ArrayLike | None = None,
     *,
     gamma: float = 0.0,
     cap: float = math.inf,
-    kept: Floats | None = None,
+    kept: ArrayLike | None = None,
 ) -> float:
     """The factor by which to scale all reserves so that they earn the most: an exact line search.
 
@@ -109,31 +90,35 @@ def best_multiple(
     >>> round(best_multiple(np.array([1.0, 2.0]), np.array([3.0, 7.0]), np.zeros(2)), 6)
     3.0
     """
-    is_positive = reserve > ROUNDING * reserve.max(initial=0.0)
-    scale = reserve[is_positive]
+    top = as_doubles(top)
+    reserve = as_doubles(reserve, top.device)
+    is_positive = reserve > ROUNDING * F.pad(reserve, (0, 1)).max()
+    # The others become auctions without bids or weight. To leave them out, a GPU would have to count them first.
+    divisor = reserve.where(is_positive, math.inf)
+    scale = reserve.where(is_positive, 0.0)
     multiple = best_reserve(
-        top[is_positive] / scale,
-        second[is_positive] / scale,
-        weight=scale if weight is None else scale * weight[is_positive],
+        top / divisor,
+        as_doubles(second, top.device) / divisor,
+        weight=scale if weight is None else scale * as_doubles(weight, top.device),
         gamma=gamma,
         cap=cap,
-        kept=None if kept is None else kept[is_positive] / scale,
+        kept=None if kept is None else as_doubles(kept, top.device) / divisor,
     )
     # The optimum puts a reserve exactly on a bid, where rounding up would lose the sale.
     return multiple * (1 - ROUNDING)
 
 
 def best_reserve_by_group(
-    group: Integers,
+    group: ArrayLike,
     groups: int,
-    top: Floats,
-    second: Floats,
-    weight: Floats,
+    top: Array,
+    second: ArrayLike,
+    weight: ArrayLike,
     *,
     low: float = 0.0,
     cap: float = math.inf,
-    kept: Floats | None = None,
-) -> Floats:
+    kept: ArrayLike | None = None,
+) -> Array:
     """The `best_reserve` of each group of auctions, such as each ad slot's.
 
     Args:
@@ -147,36 +132,65 @@ def best_reserve_by_group(
         kept: What each auction is worth to the seller if it does not sell, of shape (auctions,). By default, nothing.
 
     Returns:
-        The reserves, of shape (groups,). An empty group gets `low`.
+        The reserves, of shape (groups,): a tensor if `top` is one, and otherwise an array. An empty group gets `low`.
 
     >>> top = np.array([5.0, 1.0, 6.0, 3.0])
     >>> best_reserve_by_group(np.array([2, 0, 2, 0]), 3, top, second=np.zeros(4), weight=np.ones(4))
     array([3., 0., 5.])
     """
-    reserves = np.full(groups, low, dtype=np.float64)
-    for number, rows in enumerate(rows_by_group(group, groups)):
-        if len(rows):
-            own_kept = None if kept is None else kept[rows]
-            reserves[number] = best_reserve(top[rows], second[rows], weight[rows], low=low, cap=cap, kept=own_kept)
-    return reserves
+    tops = as_doubles(top)
+    device = tops.device
+    seconds = as_doubles(second, device)
+    weights = as_doubles(weight, device)
+    kept_values = None if kept is None else as_doubles(kept, device)
+
+    reserves = tops.new_full((groups,), low)
+    for members, rows, is_real in _tables_of_rows(as_doubles(group, device).long(), groups):
+        own_kept = None if kept_values is None else kept_values[rows]
+        # The padding repeats an auction of its group, with a weight of 0.
+        reserves[members] = _sweep(tops[rows], seconds[rows], weights[rows] * is_real, 0.0, low, cap, own_kept)
+    return reserves if isinstance(top, Tensor) else reserves.numpy()
 
 
-def rows_by_group(group: Integers, groups: int) -> Iterator[NDArray[np.intp]]:
-    """The rows of each of the groups numbered from 0, in turn."""
-    # NumPy sorts 16-bit keys by radix, in linear time.
-    keys = group.astype(np.uint16) if groups <= 2**16 else group
-    order = np.argsort(keys, kind="stable")
-    ends = np.cumsum(np.bincount(group, minlength=groups))
-    return iter(np.split(order, ends[:-1]))
+def is_best(values: Tensor) -> Tensor:
+    """Whether each value is the largest in the last dimension, rounding aside."""
+    best = values.amax(-1, keepdim=True)
+    return values >= best - ROUNDING * best.abs()
 
 
-def first_best(values: Floats) -> int:
-    """The first index whose value is the largest, rounding aside."""
-    best = values.max()
-    return int(np.argmax(values >= best - ROUNDING * abs(best)))
+def _sweep(
+    top: Tensor,
+    second: ArrayLike | None,
+    weight: ArrayLike | None,
+    gamma: float,
+    low: float,
+    cap: float,
+    kept: ArrayLike | None,
+) -> Tensor:
+    """`best_reserve`, for auctions of shape (..., auctions). Each entry of (...) is a log of its own."""
+    weight = None if weight is None else as_doubles(weight, top.device)
+    tops = Tail(top, weight)
+    seconds = Tail(top[..., :0]) if second is None else Tail(as_doubles(second, top.device), weight)
+
+    is_plain_revenue = gamma == 0 and kept is None
+    is_worth_pruning = is_plain_revenue and len(tops) > _WORTH_PRUNING
+    bids = _contenders(tops, seconds, low, cap) if is_worth_pruning else tops.points
+    prices = F.pad(bids.clamp(low, cap), (0, 1), value=low)
+    if math.isfinite(cap):
+        prices = F.pad(prices, (1, 0), value=cap)
+
+    # Each sale pays the reserve, plus any excess of its second bid over the reserve.
+    revenue = prices * tops.weight(prices) + seconds.excess(prices)
+    if kept is not None:
+        # And each sale gives up what the seller would have kept.
+        given_up = as_doubles(kept, top.device)
+        revenue -= Tail(top, given_up if weight is None else given_up * weight).weight(prices)
+    if gamma > 0:
+        revenue += _ramp_revenue(prices, tops, gamma)
+    return prices.where(is_best(revenue), math.inf).amin(-1)
 
 
-def _ramp_revenue(prices: Floats, tops: Tail, gamma: float) -> Floats:
+def _ramp_revenue(prices: Tensor, tops: Tail, gamma: float) -> Tensor:
     """What Lγ adds to the revenue at each price: the ramps of the top bids that lie just under it."""
     excess = tops.excess(prices)
     # Each ramp is the difference of two hinges, less the plateau that this leaves below the top bid.
@@ -184,15 +198,38 @@ def _ramp_revenue(prices: Floats, tops: Tail, gamma: float) -> Floats:
     return hinges / gamma - excess - prices * tops.weight(prices)
 
 
-def _contenders(prices: Floats, tops: Tail, seconds: Tail) -> Floats:
-    """Drop each block of sorted prices that cannot earn what the lowest price of some block does."""
-    lowest = prices[::_BLOCK]
-    highest = np.append(lowest[1:], prices[-1])
+def _contenders(tops: Tail, seconds: Tail, low: float, cap: float) -> Tensor:
+    """The top bids, less each block of them that cannot earn what the lowest price of some block does."""
+    last = len(tops) - 1
+    starts = torch.arange(0, len(tops), _BLOCK, device=tops.device)
+    highest = tops.at(starts).clamp(low, cap)
+    lowest = tops.at((starts + _BLOCK - 1).clamp_max(last)).clamp(low, cap)
     # Within a block, both of these are largest at its lowest price.
     sales = tops.weight(lowest)
     excess = seconds.excess(lowest)
 
     at_most = highest * sales + excess
-    best_known = (lowest * sales + excess).max()
+    best_known = (lowest * sales + excess).amax(-1, keepdim=True)
     may_be_best = at_most >= best_known * (1 - 2 * ROUNDING)
-    return prices[np.repeat(may_be_best, _BLOCK)[: len(prices)]]
+    # Each log keeps as many blocks as the one that needs the most.
+    blocks = at_most.topk(int(may_be_best.sum(-1).max()), sorted=False).indices
+    ranks = starts[blocks][..., None] + torch.arange(_BLOCK, device=tops.device)
+    return tops.at(ranks.flatten(-2).clamp_max(last))
+
+
+def _tables_of_rows(group: Tensor, groups: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Lay the groups out as the lines of a few tables, each for groups of about one size.
+
+    Yields:
+        For each table: its groups, of shape (lines,); their rows, of shape (lines, width); and whether each place
+        holds a row of its own, or just pads its line.
+    """
+    order = argsort(group)
+    sizes = torch.bincount(group, minlength=groups)
+    starts = sizes.cumsum(0) - sizes
+    table_of_group = (sizes.double().log() / math.log(_PADDING_RATIO)).floor()
+    for table in table_of_group[sizes > 0].unique().tolist():
+        members = (table_of_group == table).nonzero()[:, 0]
+        size = sizes[members, None]
+        place = torch.arange(int(size.max()), device=group.device)
+        yield members, order[starts[members, None] + place % size], place < size

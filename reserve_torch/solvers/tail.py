@@ -1,11 +1,15 @@
 """How much of a sample lies above a price, for many prices at once."""
 
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+
+ROUNDING = 1e-12
+"""Sums of many prices differ by this share through rounding alone."""
 
 
 class Tail:
@@ -27,13 +31,14 @@ class Tail:
     def __init__(self, points: ArrayLike, weight: ArrayLike | None = None) -> None:
         # Negated, the highest points sort first, so that the sums above a price are plain running sums.
         negated = -as_doubles(points)
+        self.device = negated.device
         self._weight: Tensor | None = None
         if weight is None:
             self._negated = _sorted(negated)
         else:
             order = argsort(negated)
             self._negated = negated.gather(-1, order)
-            self._weight = as_doubles(weight, negated.device).gather(-1, order)
+            self._weight = as_doubles(weight, self.device).gather(-1, order)
 
     def __len__(self) -> int:
         return self._negated.shape[-1]
@@ -49,21 +54,20 @@ class Tail:
 
     def weight(self, prices: ArrayLike) -> Tensor:
         """The weight of the points at or above each price."""
-        return self._weight_of_highest(self._count_reaching(as_doubles(prices)))
+        reaching = _search(self._negated, -as_doubles(prices), side="right")
+        return self._weight_of_highest(reaching)
 
     def excess(self, prices: ArrayLike) -> Tensor:
         """The weighted sum of max(point - price, 0), for each price."""
         prices = as_doubles(prices)
-        above = torch.searchsorted(self._negated, -prices)
+        above = _search(self._negated, -prices, side="left")
         return -self._negated_sums.gather(-1, above) - prices * self._weight_of_highest(above)
 
-    def highest_reached_by(self, weight: float) -> float:
-        """In a single sample, the highest point with this much weight at or above it."""
+    def highest_reached_by(self, share: float) -> float:
+        """In a single sample, the highest point that has this share of all the weight at or above it."""
         points = self.points
-        return float(points[self.weight(points) >= weight][0])
-
-    def _count_reaching(self, prices: Tensor) -> Tensor:
-        return torch.searchsorted(self._negated, -prices, right=True)
+        reaching = self.weight(points)
+        return float(points[reaching >= share * reaching[-1] * (1 - ROUNDING)][0])
 
     def _weight_of_highest(self, count: Tensor) -> Tensor:
         return count.double() if self._weight is None else self._weight_sums.gather(-1, count)
@@ -81,12 +85,15 @@ class Tail:
 def as_doubles(values: ArrayLike, device: torch.device | None = None) -> Tensor:
     """Numbers as a float64 tensor without a gradient. A tensor stays on its device, unless another is given."""
     if not isinstance(values, Tensor):
-        values = torch.from_numpy(np.require(values, np.float64, ["C_CONTIGUOUS", "WRITEABLE"]))
-    return values.detach().to(device or values.device, torch.float64).contiguous()
+        values = torch.from_numpy(np.require(values, np.float64, ["C", "W"]))
+    return values.detach().to(device, torch.float64).contiguous()
+
+
+# On the CPU, NumPy sorts and searches several times as fast as PyTorch does.
 
 
 def argsort(values: Tensor) -> Tensor:
-    """The order that sorts the last dimension. On the CPU, NumPy finds it several times as fast as PyTorch."""
+    """The order that sorts the last dimension."""
     return torch.from_numpy(np.argsort(values.numpy())) if values.is_cpu else values.argsort()
 
 
@@ -96,6 +103,12 @@ def _sorted(values: Tensor) -> Tensor:
         return values.sort().values
     values.numpy().sort()
     return values
+
+
+def _search(rising: Tensor, values: Tensor, side: Literal["left", "right"]) -> Tensor:
+    if rising.is_cpu and rising.ndim == 1:
+        return torch.as_tensor(rising.numpy().searchsorted(values.numpy(), side))
+    return torch.searchsorted(rising, values, side=side)
 
 
 def _running_sums(values: Tensor) -> Tensor:

@@ -8,11 +8,10 @@ import polars as pl
 from reserve_torch._core.findings import Doubt, Findings, Section, Table, Verdict
 from reserve_torch._core.options import Choice, Options
 from reserve_torch.evaluation.verdict import decide
-from reserve_torch.fitting.run import read_for, train
+from reserve_torch.fitting.run import context_for, read_for, train
 from reserve_torch.fitting.settings import with_choices
 from reserve_torch.methods.settings import Settings
 from reserve_torch.policy import Policy
-from reserve_torch.training.context import RunContext
 
 _SIMULATED = Doubt("A paper's table compares methods on simulated data, and shows no gain for any seller.")
 
@@ -30,7 +29,8 @@ class Study(Options):
 def fitted(frame: pl.DataFrame, settings: Settings, model: Choice) -> Policy:
     """The policy that `fit` makes of a simulated log, with this `model` in place of the run's own."""
     settings = with_choices(settings, model=model, solver="gradient")
-    return train(read_for(settings, frame), settings, RunContext(settings.trainer, settings.seed)).policy
+    log = read_for(settings, frame)
+    return train(log, settings, context_for(log, settings)).policy
 
 
 class Claim(NamedTuple):

@@ -13,14 +13,13 @@ from reserve_torch._core.messages import log as logger
 from reserve_torch._core.messages import track
 from reserve_torch.auctions import second_price_revenue
 from reserve_torch.data.log import Log
-from reserve_torch.fitting.run import make_problem, read_for, train
+from reserve_torch.fitting.run import context_for, make_problem, read_for, train
 from reserve_torch.fitting.settings import with_choices
 from reserve_torch.methods.replay.dc import linear_program, with_coefficients
 from reserve_torch.methods.settings import Settings
 from reserve_torch.models import Linear
 from reserve_torch.simulation import GaussianMarket
 from reserve_torch.studies.base import Study, findings_of_table
-from reserve_torch.training.context import RunContext
 
 Row = Literal["ridge", "convex", "dc", "linear", "kernel", "mlp"]
 
@@ -82,14 +81,15 @@ class MohriTable(Study):
 def _gain(row: str, log: Log, settings: Settings) -> float:
     if row not in _FITTED_ROWS:
         return _baseline_gain(row, log, settings)
-    run = train(log, with_choices(settings, **_FITTED_ROWS[row]), RunContext(settings.trainer, settings.seed))
+    settings = with_choices(settings, **_FITTED_ROWS[row])
+    run = train(log, settings, context_for(log, settings))
     return float(run.policy.metrics["lift_over_constant"])
 
 
 def _baseline_gain(row: str, log: Log, settings: Settings) -> float:
     """The paper's baselines, solved exactly, with their one setting chosen on the validation auctions."""
     known, test = log.split(settings.data.test)
-    problem = make_problem(*known.split(settings.data.validation), settings, RunContext(settings.trainer))
+    problem = make_problem(*known.split(settings.data.validation), settings, context_for(log, settings))
     untrained = Linear.for_data(problem.layout, problem.train.sample)
     program = linear_program(problem, untrained, problem.train)
     if row == "ridge":

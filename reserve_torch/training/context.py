@@ -11,9 +11,8 @@ from pathlib import Path
 import torch
 from lightning.pytorch.loggers import Logger
 
-from reserve_torch._core import distributed
+from reserve_torch._core.devices import HOST
 from reserve_torch._core.findings import Epoch
-from reserve_torch.errors import InputError
 from reserve_torch.training.settings import TrainerSettings
 
 
@@ -59,6 +58,7 @@ class RunContext:
 
     trainer: TrainerSettings = field(default_factory=TrainerSettings)
     seed: int = 0
+    device: torch.device = HOST
     checkpoints: Path | None = None
     """The folder in which stages save their state. Without one, the run cannot be resumed."""
     on_epoch: Callable[[Epoch], None] | None = None
@@ -71,17 +71,6 @@ class RunContext:
     revenue_to_beat: float = -math.inf
     """The validation revenue under which a candidate that is yet to train would not be chosen."""
     _stage_counts: Counter[str] = field(default_factory=Counter)
-
-    @property
-    def device(self) -> torch.device:
-        if self.trainer.accelerator == "cpu":
-            return torch.device("cpu")
-        if torch.cuda.is_available():
-            index = torch.cuda.current_device() if distributed.size() > 1 else 0
-            return torch.device("cuda", index)
-        if self.trainer.accelerator == "auto":
-            return torch.device("cpu")
-        raise InputError("trainer.accelerator asks for CUDA, but PyTorch finds no CUDA device here.")
 
     @property
     def is_watched(self) -> bool:
@@ -113,5 +102,13 @@ class RunContext:
         """Seed PyTorch for the block, and leave the caller's random numbers as they were."""
         devices = [self.device] if self.device.type == "cuda" else []
         with torch.random.fork_rng(devices=devices):
-            torch.manual_seed(self.seed_for(purpose))
+            self.reseed(purpose)
             yield
+
+    def reseed(self, purpose: str) -> None:
+        """Seed the CPU and the run's device. `torch.manual_seed` would also seed any GPU outside the run."""
+        seed = self.seed_for(purpose)
+        torch.default_generator.manual_seed(seed)
+        if self.device.type == "cuda":
+            with torch.cuda.device(self.device):
+                torch.cuda.manual_seed(seed)

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -93,6 +94,8 @@ class ReserveModule(LightningModule):
         """Functions to call before each step. Lightning's own hooks cost as much as a small step does."""
         self.stand_ins: list[ReserveModel] = []
         """A model to judge in place of the one in training, such as its average. The list hides it from PyTorch."""
+        self.stand_in_step: Callable[[Batch], Tensor] | None = None
+        """A quicker way to do what `step` does."""
         self.first_epoch = 0
         """The epochs that were done before this Trainer started."""
         self.has_diverged = False
@@ -205,13 +208,18 @@ class ReserveModule(LightningModule):
     def training_step(self, batch: Any, index: int) -> Tensor | None:
         """Take one step. With `automatic_optimization` off, take a step for each of several batches."""
         if self.automatic_optimization:
-            return self._loss_on(batch)
+            return self._recorded(partial(self.objective.loss, self.model), batch)
         for one_batch in batch:
-            loss = self._loss_on(one_batch)
-            self._optimizer.zero_grad()
-            loss.backward()
-            self._optimizer.step()
+            self._recorded(self.stand_in_step or self.step, one_batch)
         return None
+
+    def step(self, batch: Batch) -> Tensor:
+        """Take a step of the optimiser without Lightning, and return its loss."""
+        self._optimizer.zero_grad()
+        loss = self.objective.loss(self.model, batch)
+        loss.backward()
+        self._optimizer.step()
+        return loss.detach()
 
     def on_train_epoch_end(self) -> None:
         if self.trainer.barebones or self.has_diverged:
@@ -312,10 +320,11 @@ class ReserveModule(LightningModule):
             return self.warm_start_epochs
         return min(self.warm_start_epochs, math.ceil(max_epochs / _EPOCHS_PER_WARM_EPOCH))
 
-    def _loss_on(self, batch: Batch) -> Tensor:
+    def _recorded(self, loss_on: Callable[[Batch], Tensor], batch: Batch) -> Tensor:
+        """Call the hooks of a step, get its loss, and count that towards the epoch's."""
         for hook in self.before_step:
             hook()
-        loss = self.objective.loss(self.model, batch)
+        loss = loss_on(batch)
         self._losses.append(loss.detach())
         return loss
 

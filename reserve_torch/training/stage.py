@@ -20,6 +20,7 @@ from reserve_torch.models import ReserveModel
 from reserve_torch.training.callbacks import KeepBest, StopOnDivergence, WeightAverage
 from reserve_torch.training.checkpoint import StageCheckpoint
 from reserve_torch.training.context import RunContext
+from reserve_torch.training.graphs import ReplaySteps, can_be_captured
 from reserve_torch.training.module import ReserveModule
 from reserve_torch.training.objectives import Objective, Score
 from reserve_torch.training.stage_callbacks import (
@@ -192,11 +193,21 @@ def _fit(module: ReserveModule, batches: Batches, callbacks: list[Callback], sta
     # reducing gradients across processes, or applying the user's own Trainer settings.
     module.automatic_optimization = distributed.size() > 1 or not context.trainer.is_bare
     loader = batches if module.automatic_optimization else _Grouped(batches)
+    if _replays_steps(module, context):
+        callbacks = [*callbacks, ReplaySteps()]
     has_revenue = stage.score is not None and stage.metric == "revenue"
     with quiet_lightning(), context.seeded(stage.name), progress(f"Training {stage.name}", None) as advance:
         module.before_step.append(lambda: advance(1))
         trainer = build_trainer(context, stage.epochs - module.first_epoch, callbacks, has_revenue)
         run_trainer(trainer, module, loader)
+
+
+def _replays_steps(module: ReserveModule, context: RunContext) -> bool:
+    """Whether the step can be a CUDA graph: it can if neither Lightning nor the user's code has a part in it."""
+    if context.device.type != "cuda" or module.automatic_optimization:
+        return False
+    settings = context.trainer
+    return settings.optimizer is None and settings.scheduler is None and can_be_captured(module)
 
 
 def _report_divergence(module: ReserveModule, stage: Stage, reason: str, epoch: int, best_epoch: int) -> None:

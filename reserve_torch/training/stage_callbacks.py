@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from lightning.pytorch import Callback, Trainer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
@@ -34,7 +33,7 @@ class SeedEachEpoch(Callback):
         self.stage = stage
 
     def on_train_epoch_start(self, trainer: Trainer, module: Any) -> None:
-        torch.manual_seed(self.context.seed_for(f"{self.stage} {module.epoch} {distributed.rank()}"))
+        self.context.reseed(f"{self.stage} {module.epoch} {distributed.rank()}")
 
 
 class Record(Callback):

@@ -36,15 +36,23 @@ def join_processes(settings: TrainerSettings, may_launch: bool = True) -> None:
         if key not in lightning_keys:
             hint = suggest(key, [*TrainerSettings.model_fields, *lightning_keys])
             raise InputError(f"Unknown key trainer.{key}. {hint}")
-    accelerator = RunContext(settings).device.type
+    accelerator = settings.device(repays_a_gpu=False).type
     if settings.processes <= distributed.size():
         return
-    if not may_launch and _LAUNCHER_VARIABLES.isdisjoint(os.environ):
+    has_launcher = not _LAUNCHER_VARIABLES.isdisjoint(os.environ)
+    if not may_launch and not has_launcher:
         raise InputError("Several devices need one process each: use torchrun, or `reserve-torch train`.")
     if accelerator == "cuda" and settings.devices > torch.cuda.device_count():
         raise InputError(f"trainer.devices={settings.devices}, but there are {torch.cuda.device_count()} GPUs.")
+    plugins = [] if has_launcher else _without_a_cluster([])
     with quiet_lightning():
-        Fabric(accelerator=accelerator, devices=settings.devices, num_nodes=settings.num_nodes, strategy="ddp").launch()
+        Fabric(
+            accelerator=accelerator,
+            devices=settings.devices,
+            num_nodes=settings.num_nodes,
+            strategy="ddp",
+            plugins=plugins,
+        ).launch()
 
 
 def build_trainer(context: RunContext, epochs: int, own_callbacks: list[Callback], has_revenue: bool) -> Trainer:

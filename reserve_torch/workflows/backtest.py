@@ -26,14 +26,13 @@ from reserve_torch.evaluation.replay import metrics_of
 from reserve_torch.evaluation.verdict import decide_replay
 from reserve_torch.fitting.api import settings_of_call, split_arguments
 from reserve_torch.fitting.checks import check_settings
-from reserve_torch.fitting.run import read_for, train
+from reserve_torch.fitting.run import context_for, read_for, train
 from reserve_torch.methods.registry import method_of
 from reserve_torch.methods.settings import Settings
 from reserve_torch.policy import Policy
 from reserve_torch.report import periods as periods_report
 from reserve_torch.report import wording
 from reserve_torch.report.page import render
-from reserve_torch.training.context import RunContext
 from reserve_torch.training.split import frame_or_path
 from reserve_torch.training.trainer import join_processes
 
@@ -127,7 +126,7 @@ def run_backtest(log: Log, settings: Settings, periods: int) -> Backtest:
     fitted = []
     for start, stop in track(list(pairwise(_cuts(log, periods))), "Periods", periods):
         past = log.slice(0, start)
-        policy = train(past, settings, RunContext(settings.trainer, settings.seed)).policy
+        policy = train(past, settings, context_for(past, settings)).policy
         fitted.append(_Period(past, log.slice(start, stop), policy))
     _freshen_constants(fitted)
 

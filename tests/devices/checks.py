@@ -12,11 +12,15 @@ def assert_steps_could_be_captured(gpu):
 
     stages = defaultdict(list)
     for step in gpu.steps:
-        # The moving average of the weights is updated ahead of every fourth step, and is no part of one.
-        stages[step.stage].append([operation for operation in step.operations if operation.name != _WEIGHT_AVERAGE])
+        stages[step.stage].append(step)
     for steps in stages.values():
-        # The first step also makes the optimiser's state.
-        _, second, *later = steps
-        assert later
-        for step in later:
-            assert step == second
+        # A stage that replays a graph has shown it. In any other, the first step also makes the optimiser's state.
+        if not any(step.is_replayed for step in steps):
+            _, second, *later = map(_operations, steps)
+            assert later
+            assert all(operations == second for operations in later)
+
+
+def _operations(step):
+    """The moving average of the weights is updated ahead of every fourth step, and is no part of one."""
+    return [operation for operation in step.operations if operation.name != _WEIGHT_AVERAGE]

@@ -1,22 +1,42 @@
-"""`make bench DEVICE=cuda` must work at the first try for someone who has a GPU."""
+"""`python -m benchmarks.device` must work at the first try for someone who has a GPU."""
+
+import json
 
 import pytest
+import torch
 
-from benchmarks import speed
+from benchmarks.device import __main__ as program
+from benchmarks.device import commands, fits
+from benchmarks.device.figures import Machine
 from tests.pretend_cuda import pretend_cuda
 
-TINY = {
-    speed.train: {"rows": 200, "epochs": 1},
-    speed.fit: {"auctions": 100, "max_epochs": 1},
-    speed.predict: {"rows": 100, "training_rows": 50},
-    speed.dc_on_device: {"auctions": 300, "max_steps": 1},
-}
+TINY = Machine("cuda", scale=1e-9)
 
 
-@pytest.mark.parametrize("benchmark", speed.ON_A_GPU)
-def test_it_runs_on_the_device(monkeypatch, benchmark):
-    monkeypatch.setattr(speed, "DEVICE", "cuda")
+@pytest.mark.parametrize("part", ["step", "predict", "losses", "estimators", "constant", "fit-1M"])
+def test_each_timing_runs_on_the_device(monkeypatch, part):
+    monkeypatch.setattr(torch, "compile", lambda function, fullgraph: function)
+    monkeypatch.setattr(fits, "EPOCHS", 1)
     with pretend_cuda() as gpu:
-        results = list(benchmark(**TINY[benchmark], rounds=1))
-    assert results
+        figures = list(program.PARTS[part](TINY))
+    assert min(figure.baseline / figure.ours for figure in figures) > 0
     assert gpu.operations > 0
+
+
+def test_a_check_passes_on_the_device_and_fails_if_that_earns_less(tmp_path, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *arguments, **keywords: None)
+    job = commands.Job("cuda", "ads", commands.prepare_logs(TINY, tmp_path)["ads"].split(), ["model=segments"])
+    with pretend_cuda() as gpu:
+        assert commands.run(commands.train_and_serve, job, tmp_path / "right")["gap"] == pytest.approx(0)
+        monkeypatch.setattr(commands, "revenue_of", lambda folder: 0.9 if folder.startswith("run") else 1.0)
+        assert "The device earns" in commands.run(commands.train_and_serve, job, tmp_path / "wrong")["error"]
+    assert gpu.operations > 0
+
+
+def test_a_failed_part_is_reported_and_the_others_are_saved(tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(program.PARTS, "step", lambda machine: 1 / 0)
+    with pytest.raises(SystemExit, match="1"):
+        program.main(["step", "dc", "--device=cpu", "--scale=1e-9", f"--out={tmp_path / 'figures.json'}"])
+    assert "FAILED: ZeroDivisionError" in capsys.readouterr().out
+    figures = json.loads((tmp_path / "figures.json").read_text())["figures"]
+    assert [figure["has_failed"] for figure in figures] == [True, False]

@@ -96,7 +96,7 @@ def test_it_finds_each_step_and_a_sync_planted_in_it(log, columns, trainer):
         return (reserve - top).abs() * float(top.mean())
 
     with pretend_cuda() as gpu:
-        trainer = trainer | {"max_epochs": 1, "batch_size": 16}
+        trainer = trainer | {"accelerator": "cuda", "max_epochs": 1, "batch_size": 16}
         rt.fit(log[:400], **columns, model="linear", loss=loss_that_syncs, trainer=trainer)
     with_sync = [step for step in gpu.steps if step.transfers]
     assert len(with_sync) == sum(losses_taken) > 16
@@ -104,3 +104,21 @@ def test_it_finds_each_step_and_a_sync_planted_in_it(log, columns, trainer):
         names = [operation.name for operation in step.operations]
         assert names.count("abs") == 1
         assert "sgn" in names, "the backward pass is part of a step"
+
+
+def test_a_graph_changes_nothing_until_it_is_replayed_and_keeps_its_python_numbers():
+    with pretend_cuda():
+        total, term = torch.zeros((), device="cuda"), torch.ones((), device="cuda")
+        factors = [2.0]
+        graph = torch.cuda.CUDAGraph()
+        graph.capture_begin()
+        total += factors[0] * term
+        with pytest.raises(RuntimeError, match="not permitted when stream is capturing"):
+            float(total)
+        graph.capture_end()
+        assert total == 0
+
+        factors[0] = 100.0
+        term.fill_(3)
+        graph.replay()
+        assert total == 6

@@ -111,7 +111,7 @@ def test_a_fit_goes_on_from_a_policy_on_the_device(run, log):
     expected = rt.fit(log[600:1000], init=run, trainer=ONE_EPOCH | {"accelerator": "cpu"})
     with pretend_cuda() as gpu:
         earlier = rt.load(run, device="cuda")
-        policy = rt.fit(log[600:1000], init=earlier, trainer=ONE_EPOCH)
+        policy = rt.fit(log[600:1000], init=earlier, trainer=ONE_EPOCH | {"accelerator": "cuda"})
         assert earlier.device.type == "cuda"
     assert gpu.steps
     assert not any(step.transfers for step in gpu.steps)

@@ -7,6 +7,7 @@ import torch
 from polars.testing import assert_frame_equal
 
 import reserve_torch as rt
+from reserve_torch.losses import SmoothedLoss
 from reserve_torch.losses.modules import LOSSES
 from reserve_torch.models import MLP, Demand, Linear
 from reserve_torch.training import AuctionDataModule, ReserveModule
@@ -61,10 +62,10 @@ def small_run(log, tmp_path):
     return [*data, "model=linear", "trainer.max_epochs=2", "trainer.batch_size=100", "trainer.refit=false"]
 
 
-def test_tune_uses_the_device_by_default(cli, metrics, small_run):
+def test_tune(cli, metrics, small_run):
     cli("tune", *small_run, "trials=2", "trainer=cpu", "out=cpu")
     with pretend_cuda() as gpu:
-        cli("tune", *small_run, "trials=2", "out=cuda")
+        cli("tune", *small_run, "trials=2", "trainer=gpu", "out=cuda")
     assert_steps_could_be_captured(gpu)
     assert metrics("cuda")["revenue"] == pytest.approx(metrics("cpu")["revenue"], rel=1e-5)
 
@@ -81,7 +82,7 @@ def test_train_resumes_on_the_device(cli, metrics, small_run, monkeypatch):
         start_epoch(module)
 
     monkeypatch.setattr(ReserveModule, "on_train_epoch_start", interrupted_once)
-    command = ["train", *small_run, "trainer.checkpoint_seconds=0", "out=cuda"]
+    command = ["train", *small_run, "trainer=gpu", "trainer.checkpoint_seconds=0", "out=cuda"]
     with pretend_cuda() as gpu:
         cli(*command, status=130)
         cli(*command)
@@ -89,3 +90,35 @@ def test_train_resumes_on_the_device(cli, metrics, small_run, monkeypatch):
     assert gpu.steps
     assert not any(step.transfers for step in gpu.steps)
     assert metrics("cuda")["revenue"] == pytest.approx(metrics("cpu")["revenue"], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("keys", "auctions", "takes_the_gpu"),
+    [
+        ({"model": "linear"}, 299, False),
+        ({"model": "linear"}, 300, True),
+        ({"model": "segments"}, 300, False),
+        ({"solver": "online"}, 300, False),
+    ],
+    ids=str,
+)
+def test_auto_takes_the_gpu_only_for_enough_work(log, columns, monkeypatch, keys, auctions, takes_the_gpu):
+    monkeypatch.setattr("reserve_torch.methods.base._FEWEST_AUCTIONS_FOR_A_GPU", 300)
+    with pretend_cuda() as gpu:
+        rt.fit(log[:auctions], **columns, **keys, trainer={"max_epochs": 1})
+    assert (gpu.operations > 0) == takes_the_gpu
+
+
+def test_a_users_subclass_runs_its_python_at_every_step(log, columns):
+    calls = []
+
+    class Counted(SmoothedLoss):
+        def forward(self, reserve, top, second):
+            calls.append(reserve.is_cuda)
+            return super().forward(reserve, top, second)
+
+    with pretend_cuda() as gpu:
+        solver = {"name": "gradient", "warm_start": False}
+        trainer = {"accelerator": "cuda", "max_epochs": 2}
+        rt.fit(log[:300], **columns, model="linear", loss=Counted(), solver=solver, trainer=trainer)
+    assert sum(calls) == len(gpu.steps) > 0

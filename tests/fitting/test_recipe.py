@@ -1,12 +1,15 @@
 """The refinements that a run leaves out when it resumes from an earlier release's checkpoints."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import reserve_torch as rt
 from reserve_torch.fitting import api
+from reserve_torch.fitting.run import context_for
 from reserve_torch.simulation import MovingMarket, ShapedMarket, build_market
-from reserve_torch.training.context import PLAIN_RECIPE, Recipe, RunContext
+from reserve_torch.training.context import PLAIN_RECIPE, Recipe
 
 BRIEFLY = {"max_epochs": 1}
 
@@ -19,10 +22,10 @@ def fit_both_ways(monkeypatch):
         contexts = []
 
         def context(*arguments):
-            contexts.append(RunContext(*arguments, recipe=recipe))
+            contexts.append(replace(context_for(*arguments), recipe=recipe))
             return contexts[0]
 
-        monkeypatch.setattr(api, "RunContext", context)
+        monkeypatch.setattr(api, "context_for", context)
         return rt.fit(log, **keys), contexts[0].history
 
     def fit(refinement, log, **keys):

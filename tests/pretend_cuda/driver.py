@@ -16,14 +16,16 @@ _ANSWERS = {
     "current_device": 0,
     "get_device_name": "a pretend GPU",
     "get_device_capability": (7, 5),
-    "is_current_stream_capturing": False,
     # The device draws from the CPU's stream, which PyTorch seeds and restores already.
     "get_rng_state": None,
     "get_rng_state_all": [],
     "set_rng_state": None,
     "set_rng_state_all": None,
+    "manual_seed": None,
     "manual_seed_all": None,
     "set_device": None,
+    "_exchange_device": 0,
+    "_maybe_exchange_device": 0,
     "synchronize": None,
     "empty_cache": None,
 }
@@ -48,9 +50,9 @@ class Generator(metaclass=_EitherGenerator):
 
 
 @contextmanager
-def one_gpu_installed():
+def one_gpu_installed(free_bytes):
     with ExitStack() as stack:
-        for name, answer in _ANSWERS.items():
+        for name, answer in (_ANSWERS | {"mem_get_info": (free_bytes, free_bytes)}).items():
             stack.enter_context(patch.object(torch.cuda, name, _always(answer)))
         stack.enter_context(patch.object(torch, "Generator", Generator))
         stack.enter_context(patch.object(torch._C, "_group_tensors_by_device_and_dtype", _group_by_device))

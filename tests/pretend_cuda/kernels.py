@@ -59,17 +59,24 @@ class Kernels(TorchDispatchMode):
         name = operator.overloadpacket.__name__
         if name == "copy_" and on_host:
             self._count_copy(target=arguments[0], source=arguments[1])
-            return operator(*arguments, **keywords)
+            return self._launch(operator, arguments, keywords)
 
         rules.check(operator, name, arguments, on_host)
         if any(tensor.ndim for tensor in on_host):
             self.tally.add_upload()
         if rules.syncs(operator, name, arguments, keywords):
             self.tally.add_sync()
-        result = operator(*arguments, **keywords)
+        if rules.rounds_to_tf32(name, inputs):
+            arguments = (*arguments[:-2], *map(rules.as_tf32, arguments[-2:]))
+        result = self._launch(operator, arguments, keywords)
         outputs = [place(tensor, on_device=True) for tensor in tensors_in(result)]
         self.tally.add_operation(name, [*inputs, *outputs])
         return result
+
+    def _launch(self, operator, arguments, keywords):
+        if self.tally.capture is None:
+            return operator(*arguments, **keywords)
+        return self.tally.capture.run_and_record(operator, arguments, keywords)
 
     def _count_copy(self, target, source):
         if not is_on_device(target):

@@ -7,7 +7,8 @@ from tests.pretend_cuda.memory import is_on_device, tensors_in
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 _TAKE_A_HOST_SCALAR = {"fill_", "masked_fill", "masked_fill_", "index_fill", "index_fill_", *INDEXING}
 """Beside the pointwise operators, which all do."""
-_MATRIX_PRODUCTS = {"mm", "bmm", "mv", "dot", "addmm", "baddbmm", "addmv"}
+_PRODUCTS_OF_TWO_MATRICES = {"mm", "bmm", "addmm", "baddbmm"}
+_MATRIX_PRODUCTS = {"mv", "dot", "addmv", *_PRODUCTS_OF_TWO_MATRICES}
 
 _GIVE_A_PYTHON_VALUE = {"_local_scalar_dense", "equal", "allclose"}
 _SIZED_BY_VALUES = {"nonzero", "masked_select", "bincount", "_unique2", "unique_dim", "unique_consecutive"}
@@ -34,6 +35,17 @@ def syncs(operator, name, arguments, keywords):
     if name == "repeat_interleave":
         return keywords.get("output_size") is None
     return name in _ALWAYS_SYNC
+
+
+def rounds_to_tf32(name, inputs):
+    """Whether the operator multiplies matrices of float32, and the user has allowed that to lose digits."""
+    is_allowed = torch.get_float32_matmul_precision() != "highest"
+    return is_allowed and name in _PRODUCTS_OF_TWO_MATRICES and inputs[0].dtype == torch.float32
+
+
+def as_tf32(matrix):
+    """The matrix with only the first 10 of float32's 23 bits of mantissa."""
+    return (matrix.contiguous().view(torch.int32) & -(2**13)).view(torch.float32)
 
 
 def _may_be_on_host(tensor, operator, name, arguments):

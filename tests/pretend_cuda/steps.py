@@ -1,7 +1,8 @@
 """Where each training step begins and ends.
 
 `fit` takes several steps in one call of `training_step`. Under Lightning's automatic optimisation it is the other way
-round, and the optimiser's step calls `training_step`. Either way, a step ends when the optimiser has stepped.
+round, and the optimiser's step calls `training_step`. Either way, a step ends when the optimiser has stepped,
+or when a graph has been replayed in its place.
 """
 
 import functools
@@ -38,10 +39,9 @@ def steps_recorded(tally):
                 tally.open_step = None
 
     def end_step(optimizer, arguments, keywords):
-        step = tally.open_step
-        if step is not None:
-            tally.steps.append(step)
-            tally.open_step = Step(step.stage) if in_training_step else None
+        tally.end_step()
+        if not in_training_step:
+            tally.open_step = None
 
     with (
         patch.object(ReserveModule, "training_step", recorded_training_step),

@@ -28,6 +28,8 @@ class Step:
     operations: list[Operation] = field(default_factory=list)
     transfers: list[str] = field(default_factory=list)
     """The line of each sync and upload."""
+    is_replayed: bool = False
+    """Whether it was the replay of a CUDA graph."""
 
 
 @dataclass
@@ -41,8 +43,19 @@ class Tally:
     """Each copy from the host to the device."""
     steps: list[Step] = field(default_factory=list)
     open_step: Step | None = None
+    capture: object = None
+    """The graph that is being captured."""
+
+    def end_step(self, is_replayed=False):
+        """Count the open step, and open the next."""
+        if self.open_step is not None and self.capture is None:
+            self.open_step.is_replayed = is_replayed
+            self.steps.append(self.open_step)
+            self.open_step = Step(self.open_step.stage)
 
     def add_operation(self, name, tensors):
+        if self.capture is not None:
+            return
         self.operations += 1
         if self.open_step is not None:
             shapes = tuple(tuple(tensor.shape) for tensor in tensors)
@@ -56,6 +69,8 @@ class Tally:
 
     def _add_transfer(self, counts):
         line = _calling_line()
+        if self.capture is not None:
+            raise RuntimeError(f"CUDA error: operation not permitted when stream is capturing, at {line}")
         counts[line] += 1
         if self.open_step is not None:
             self.open_step.transfers.append(line)

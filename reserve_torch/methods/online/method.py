@@ -1,5 +1,6 @@
 """`solver=online`: one pass over the log in order, predicting each auction before learning from it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -61,6 +62,9 @@ class OnlineLearning(Method):
             raise InputError("solver=online takes the auctions in order, so it cannot use data.split_by.")
         warn_of_own_steps(settings, "model.link", "trainer.refit")
         warn_of_no_training(settings)
+
+    def fewest_auctions_for_a_gpu(self, settings: Settings) -> float:
+        return math.inf
 
     def follows_price_level(self, settings: Settings) -> bool:
         """The learner has a level of its own."""

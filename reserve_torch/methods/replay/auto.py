@@ -173,7 +173,7 @@ def with_segments(problem: FitProblem, demand: Candidate, by: tuple[str, ...], p
     """Each segment's own curves, shrunk towards those of the demand network by the best of the `priors`."""
 
     def blend(network: ReserveModel, auctions: EncodedLog, prior: float) -> SegmentDemand:
-        second_price = problem.mechanism.as_second_price(auctions.sample)
+        second_price = problem.mechanism.as_second_price(auctions.sample_on(problem.context.device))
         return SegmentDemand.around(cast(Demand, network), second_price, by, prior)
 
     blends = (blend(demand.model, problem.train, prior) for prior in priors)

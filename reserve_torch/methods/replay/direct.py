@@ -211,8 +211,8 @@ def _warm_start(problem: FitProblem, variants: Variants) -> None:
 
 def _hold_height(problem: FitProblem, refitted: DirectModel, before: DirectModel) -> None:
     """Keep a refit from raising the reserves. Their height was chosen on held-out auctions, and none are left."""
-    height_before = before.predict(problem.validation).mean()
-    height_after = refitted.predict(problem.validation).mean()
+    height_before = problem.reserves(before).mean().cpu()
+    height_after = problem.reserves(refitted).mean().cpu()
     if height_after > 0:
         refitted.multiple *= height_before / height_after
     refitted.multiple *= min(1.0, problem.safe_multiple(refitted))

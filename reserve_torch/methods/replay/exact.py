@@ -26,7 +26,6 @@ _RUNNERS_UP = 5
 """How many of the columns that were not taken get another try."""
 _WORTH_A_COLUMN = 1.001
 """A further column must multiply revenue by more than this."""
-_ROUNDING = 1e-12
 
 Columns = tuple[str, ...]
 
@@ -50,7 +49,7 @@ def fit_shared(problem: FitProblem, guard: float, label: str = "constant") -> Ca
     """The best reserve to share among all auctions and bidders. `guard` is that of `guarded_reserve`, for GSP."""
 
     def fit(auctions: EncodedLog) -> Constant:
-        prices = auctions.prices
+        prices = problem.on_device(auctions.prices)
         bounds = problem.settings.bounds
         low = bounds.min_reserve
         cap = max(low, min(bounds.cap, _highest_for_fill(prices, problem.settings.min_fill_rate)))
@@ -117,7 +116,7 @@ def fit_segments(problem: FitProblem, selection: Selection) -> Candidate:
             problem.layout, auctions, **problem.limits, by=by, min_auctions=size, by_evidence=by_evidence
         )
 
-    sample = problem.mechanism.as_second_price(problem.train.sample.subsample(_SEARCH_AUCTIONS))
+    sample = problem.mechanism.as_second_price(problem.on_device(problem.train.sample.subsample(_SEARCH_AUCTIONS)))
 
     def revenue(by: Columns, size: int) -> float:
         return problem.revenue(solve(sample, by, size))
@@ -130,7 +129,7 @@ def fit_segments(problem: FitProblem, selection: Selection) -> Candidate:
     size = max(sizes, key=lambda size: revenue(by, size))
 
     def fit(auctions: EncodedLog) -> Segments:
-        return solve(problem.mechanism.as_second_price(auctions.sample), by, size)
+        return solve(problem.mechanism.as_second_price(auctions.sample_on(problem.context.device)), by, size)
 
     return Candidate("segments", fit(problem.train), fit)
 
@@ -157,7 +156,4 @@ def _highest_for_fill(prices: Batch, min_fill_rate: float | None) -> float:
     """The highest reserve that sells `min_fill_rate` of these auctions."""
     if not min_fill_rate:
         return math.inf
-    tops = Tail(prices.top.numpy(), prices.weight.numpy())
-    needed = min_fill_rate * float(prices.weight.sum()) * (1 - _ROUNDING)
-    sells_enough = tops.weight(tops.points) >= needed
-    return float(tops.points[sells_enough][-1])
+    return Tail(prices.top, prices.weight).highest_reached_by(min_fill_rate)

@@ -23,6 +23,7 @@ from reserve_torch.methods.unused_keys import warn_of_no_training, warn_of_own_s
 from reserve_torch.models.constant import Constant
 from reserve_torch.policy import Policy
 
+_FEWEST_AUCTIONS_TO_SWEEP_ON_A_GPU = 5_000_000
 _BIDDER_RIVALS = {"lazy-optimal": "lazy", "monopoly": "monopoly"}
 """For the report on personal reserves: each rival's label, and the rule that sets its reserves."""
 
@@ -50,6 +51,11 @@ class Replay(Method):
 
     def follows_price_level(self, settings: Settings) -> bool:
         return settings.model.name != Constant.name
+
+    def fewest_auctions_for_a_gpu(self, settings: Settings) -> float:
+        if settings.solver.name == "dc" or any(map(is_trained_by_gradient, models_to_fit(settings.model))):
+            return super().fewest_auctions_for_a_gpu(settings)
+        return _FEWEST_AUCTIONS_TO_SWEEP_ON_A_GPU
 
     def tunable(self, settings: Settings) -> set[str]:
         if settings.solver.name == "dc":

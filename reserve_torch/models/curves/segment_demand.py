@@ -56,12 +56,16 @@ class SegmentDemand(CurveModel):
 
     @classmethod
     def around(cls, demand: Demand, auctions: Batch, by: tuple[str, ...], prior: float) -> Self:
-        """Blend a copy of a trained network with the replay of second-price `auctions`, at the network's prices."""
+        """Blend a copy of a trained network with the replay of second-price `auctions`, at the network's prices.
+
+        The replay runs on the device of the auctions, and the model is on the CPU.
+        """
         model = cls.of(demand.layout, {"demand": demand.settings.model_dump(), "by": by, "prior": prior})
         model.demand.load_weights(demand.state_dict())
         model.prices = demand.prices
         model.allowed = demand.allowed
         model.has_prices = demand.has_prices
+        model.to(auctions.device)
 
         weight = evidence(auctions)
         depths = model.tree.grow(auctions.numeric, auctions.codes, weight, _MIN_AUCTIONS)
@@ -72,7 +76,7 @@ class SegmentDemand(CurveModel):
         counted = replace(auctions, weight=weight, fallback_payoff=None)
         model.auctions = torch.bincount(segment, weight, segments)[:, None]
         model.revenue, model.sales = replayed_curves(model.prices, counted, segment, segments)
-        return model.eval()
+        return model.cpu().eval()
 
     def curves(self, numeric: Tensor, codes: Tensor) -> Curves:
         segment = self.tree(numeric, codes)

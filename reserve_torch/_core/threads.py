@@ -1,0 +1,26 @@
+"""Work on the host's cores. NumPy and Polars let go of Python's lock while they compute, so threads will do."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from typing import TypeVar
+
+import torch
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """The function of each item, in order, on as many threads as PyTorch may use.
+
+    >>> in_threads(abs, [-1, 2, -3])
+    [1, 2, 3]
+    """
+    threads = min(len(items), torch.get_num_threads())
+    if threads <= 1:
+        return [function(item) for item in items]
+    # The context says where notes and warnings go.
+    context = copy_context()
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(lambda item: context.copy().run(function, item), items))

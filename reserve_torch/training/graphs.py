@@ -1,0 +1,118 @@
+"""A training step as one CUDA graph.
+
+A step of a small network is a hundred or more short kernels. Python takes far longer to start them than the GPU takes
+to run them. A graph records them once, and then starts them all with one call.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from torch import Tensor, nn
+
+from reserve_torch.features.batch import Batch
+from reserve_torch.losses.custom import CustomLoss
+from reserve_torch.models.custom import Custom
+
+_TRUSTED_PACKAGES = ("reserve_torch", "torch")
+
+
+def can_be_captured(module: nn.Module) -> bool:
+    """Whether all parts of a module are ours. A replay runs no Python, so it would pass over that of a user's part."""
+    for part in module.modules():
+        package, _, _ = type(part).__module__.partition(".")
+        if package not in _TRUSTED_PACKAGES or isinstance(part, Custom | CustomLoss):
+            return False
+    return True
+
+
+class ReplaySteps(Callback):
+    """Captures a `ReserveModule`'s step, from its forward pass to fused AdamW, and replays that in place of later ones.
+
+    A graph has its shapes and its Python numbers built in. The learning rate is therefore given to it as a tensor, and
+    the step is captured anew when the shapes of the batch or the sharpness of the loss change.
+    """
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        self._module = module
+        self._optimizer = trainer.optimizers[0]
+        self._stream = torch.cuda.Stream(module.device)
+        self._rates = [torch.zeros((), device=module.device) for _ in self._optimizer.param_groups]
+        self._graph: torch.cuda.CUDAGraph | None = None
+        self._captured_for: object = None
+        module.stand_in_step = self._step
+
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        self._release(module)
+
+    def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
+        self._release(module)
+
+    def _step(self, batch: Batch) -> Tensor:
+        tensors = batch.tensors()
+        # Past a progress of 1, a loss gets no sharper.
+        built_in = [tensor.shape for tensor in tensors], min(self._module.loss.progress, 1.0)
+        if self._graph is None or built_in != self._captured_for:
+            self._captured_for = built_in
+            return self._step_and_capture(batch)
+
+        torch._foreach_copy_(self._inputs, tensors)
+        for rate, group in zip(self._rates, self._optimizer.param_groups, strict=True):
+            rate.fill_(group["lr"])
+        self._graph.replay()
+        return self._loss.clone()
+
+    def _step_and_capture(self, batch: Batch) -> Tensor:
+        """Take a plain step, which sets up the optimiser's state and CUDA's libraries. Then record another."""
+        own_batch = batch.clone()
+        self._inputs = own_batch.tensors()
+        graph = torch.cuda.CUDAGraph()
+        # The new graph takes over the memory of the last one.
+        pool = None if self._graph is None else self._graph.pool()
+        with _on_side_stream(self._stream):
+            loss: Tensor = self._module.step(own_batch)
+            with self._rates_as_tensors(), _recording(graph, pool):
+                self._loss: Tensor = self._module.step(own_batch)
+        self._graph = graph
+        return loss.clone()
+
+    @contextmanager
+    def _rates_as_tensors(self) -> Iterator[None]:
+        """Have the optimiser read its learning rates from the device, for the block."""
+        groups = self._optimizer.param_groups
+        originals = [dict(group) for group in groups]
+        for group, rate in zip(groups, self._rates, strict=True):
+            group.update(lr=rate, capturable=True)
+        try:
+            yield
+        finally:
+            for group, original in zip(groups, originals, strict=True):
+                group.update(original)
+
+    def _release(self, module: Any) -> None:
+        """Free the graph now. The garbage collector might do so during a later capture, which CUDA forbids."""
+        module.stand_in_step = None
+        module.zero_grad()
+        self._graph = None
+
+
+@contextmanager
+def _on_side_stream(stream: torch.cuda.Stream) -> Iterator[None]:
+    """Run the block on `stream`, in order with the work around it. The default stream cannot be captured."""
+    main_stream = torch.cuda.current_stream()
+    stream.wait_stream(main_stream)
+    with torch.cuda.stream(stream):
+        yield
+    main_stream.wait_stream(stream)
+
+
+@contextmanager
+def _recording(graph: torch.cuda.CUDAGraph, pool: Any) -> Iterator[None]:
+    """`torch.cuda.graph`, but without emptying the allocator's cache, which would cost more than the capture."""
+    graph.capture_begin(pool=pool, capture_error_mode="thread_local")
+    try:
+        yield
+    finally:
+        graph.capture_end()
