@@ -16,11 +16,9 @@ from tests.devices.cases import needs_cuda
 from tests.pretend_cuda import pretend_cuda
 
 
-@pytest.fixture(
-    params=[pytest.param(pretend_cuda, id="pretend"), pytest.param(nullcontext, id="real", marks=needs_cuda)]
-)
+@pytest.fixture(params=["pretend", pytest.param("real", marks=needs_cuda)])
 def gpu(request):
-    with request.param():
+    with pretend_cuda() if request.param == "pretend" else nullcontext():
         yield
 
 
