@@ -11,13 +11,18 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
+def thread_count() -> int:
+    """As many as PyTorch may use, so that `OMP_NUM_THREADS` and `torch.set_num_threads` hold for these too."""
+    return torch.get_num_threads()
+
+
 def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """The function of each item, in order, on as many threads as PyTorch may use.
+    """The function of each item, in order, worked out side by side.
 
     >>> in_threads(abs, [-1, 2, -3])
     [1, 2, 3]
     """
-    threads = min(len(items), torch.get_num_threads())
+    threads = min(len(items), thread_count())
     if threads <= 1:
         return [function(item) for item in items]
     # The context says where notes and warnings go.

@@ -3,20 +3,26 @@
 import hashlib
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import polars as pl
 
+from reserve_torch._core.threads import in_threads, thread_count
 from reserve_torch.data.schema import PLACE, TIME, Schema
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
 
 BLOCK_AUCTIONS = 50_000
-"""How many auctions are held at a time in a pass over a log."""
+"""How many auctions a thread holds at a time in a pass over a log."""
 MIN_AUCTIONS = 20
 """The fewest that a log must have to be trained on."""
 _FEWEST_IN_SPLIT = 2
+_CELLS_AT_ONCE = 12_000_000
+"""Of the blocks that threads work on side by side. A wide log gets fewer threads."""
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -121,7 +127,15 @@ class Log:
 
     def frames(self) -> Iterator[pl.DataFrame]:
         """The auctions, a block at a time."""
-        return (block.collect() for _, block in self.blocks())
+        return self.map(lambda frame: frame)
+
+    def map(self, function: Callable[[pl.DataFrame], Result]) -> Iterator[Result]:
+        """The function of each block's auctions, in order. A few blocks at a time are read and worked on at once."""
+        blocks = [block for _, block in self.blocks()]
+        cells_a_block = BLOCK_AUCTIONS * (len(self.schema.features) + 1)
+        at_once = max(1, min(thread_count(), _CELLS_AT_ONCE // cells_a_block))
+        for first in range(0, len(blocks), at_once):
+            yield from in_threads(lambda block: function(block.collect()), blocks[first : first + at_once])
 
     def collect(self) -> pl.DataFrame:
         """All auctions, in memory."""
@@ -143,7 +157,7 @@ class Log:
         step = math.ceil(len(self) / most)
         if step == 1:
             return self.collect()
-        return pl.concat([frame.gather_every(step) for frame in self.frames()], rechunk=True)
+        return pl.concat(self.map(lambda frame: frame.gather_every(step)), rechunk=True)
 
 
 def _as_bytes(column: pl.Series) -> bytes:

@@ -6,6 +6,7 @@ import polars as pl
 
 from reserve_torch._core.messages import note, warn
 from reserve_torch._core.options import Options
+from reserve_torch._core.threads import in_threads
 from reserve_torch.data.io.chunk import Chunk, fold
 from reserve_torch.data.io.nested import field_names, parent_column
 from reserve_torch.data.io.numbers import MOSTLY, numeric_share
@@ -47,6 +48,7 @@ UNIT = "\x1funit"
 PLACE = "\x1fplace"
 """How many auctions of the same unit come before this one. The auctions of a unit lie together."""
 
+_LABELS_A_THREAD = 2**16
 _NUMBER_SAMPLE = 20_000
 _SHARE_WORTH_A_WARNING = 0.5
 """A column of labels in which more than this share are numbers may be meant as quantities."""
@@ -128,6 +130,9 @@ def as_labels(column: pl.Series) -> pl.Series:
     >>> as_labels(pl.Series([216.0, 2.5, None])).to_list()
     ['216', '2.5', '']
     """
+    if len(column) > _LABELS_A_THREAD:
+        blocks = [column.slice(start, _LABELS_A_THREAD) for start in range(0, len(column), _LABELS_A_THREAD)]
+        return pl.concat(in_threads(as_labels, blocks))
     if column.dtype.is_float():
         column = column.fill_nan(None)
         whole = column.cast(pl.Int64, strict=False)

@@ -3,6 +3,7 @@
 The processes of a distributed run share the folder and split every step between them.
 """
 
+import itertools
 import math
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
@@ -15,6 +16,7 @@ import polars as pl
 from reserve_torch._core import distributed
 from reserve_torch._core.messages import track
 from reserve_torch._core.storage import write_parquet
+from reserve_torch._core.threads import in_threads
 from reserve_torch.data.log import BLOCK_AUCTIONS, Part
 
 SHARD_BYTES = 64 * 2**20
@@ -57,12 +59,11 @@ class Scratch:
             self._temporary = tempfile.TemporaryDirectory(prefix="shards-", dir=parent)
             name = self._temporary.name
         self._folder = Path(distributed.agree(name))
-        self._written = 0
+        self._file_numbers = itertools.count(1)
 
     def write(self, frame: pl.DataFrame) -> Shard:
         """Store the rows in a new file."""
-        self._written += 1
-        path = self._folder / f"{distributed.rank()}-{self._written}.parquet"
+        path = self._folder / f"{distributed.rank()}-{next(self._file_numbers)}.parquet"
         write_parquet(path, frame, compression="lz4", statistics=False, row_group_size=BLOCK_AUCTIONS // 2)
         size = int(frame.estimated_size()) + _EXTRA_BYTES_PER_CELL * len(frame) * frame.width
         return Shard(path, len(frame), size)
@@ -105,19 +106,19 @@ class Scratch:
 
         own_buckets = distributed.share(sorted(pieces_of_bucket))
         for bucket in track(own_buckets, description, len(own_buckets)):
-            yield bucket, pl.concat(map(_read_and_delete, pieces_of_bucket[bucket]))
+            yield bucket, pl.concat(in_threads(_read_and_delete, pieces_of_bucket[bucket]))
 
     def _cut_into_pieces(
         self, shards: Sequence[Shard], bucket_of: _NumberOfRows, description: str
     ) -> list[tuple[int, Shard]]:
         """Replace each shard by one for each bucket that it has rows of. Returns those, with their buckets."""
-        pieces = []
+        pieces: list[tuple[int, Shard]] = []
         for shard in track(shards, description, len(shards)):
             frame = _read_and_delete(shard)
             frame = frame.with_columns(bucket_of(frame).alias(_BUCKET))
             by_bucket = frame.partition_by(_BUCKET, as_dict=True, include_key=False)
-            for (bucket,), rows in by_bucket.items():
-                pieces.append((int(bucket), self.write(rows)))
+            buckets = [int(bucket) for (bucket,) in by_bucket]
+            pieces += zip(buckets, in_threads(self.write, list(by_bucket.values())), strict=True)
         return pieces
 
 

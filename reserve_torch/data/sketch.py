@@ -172,4 +172,4 @@ def _count_lowest(log: Log, features: tuple[str, ...]) -> tuple[np.ndarray, np.n
 
 def _hashes(log: Log, features: tuple[str, ...]) -> Iterator[np.ndarray]:
     """A hash of each auction's top two bids and `features`, a block at a time."""
-    return (hash_rows(frame[[TOP, SECOND, *features]]) for frame in log.frames())
+    return log.map(lambda frame: hash_rows(frame[[TOP, SECOND, *features]]))

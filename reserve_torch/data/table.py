@@ -111,7 +111,8 @@ class TableBuilder:
         auctions = self._sort_and_complete(auctions)
         if self._shuffle_seed is not None and not self.has_units:
             order = np.random.default_rng(self._shuffle_seed).permutation(len(auctions))
-            auctions = auctions[order]
+            # Rows are gathered about twice as fast from columns that are in one piece.
+            auctions = auctions.rechunk()[order]
         return [Part(auctions.lazy(), len(auctions))]
 
     def _finish_on_disk(self, scratch: Scratch, in_units: bool) -> list[Part]:

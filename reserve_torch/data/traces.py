@@ -151,11 +151,14 @@ class Traces(Options):
 
 def _keys_and_bids(log: Log, features: tuple[str, ...], has_time: bool) -> Iterator[tuple[np.ndarray, Floats]]:
     """The auctions' keys and top bids, a block at a time."""
-    for frame in log.frames():
+
+    def of_block(frame: pl.DataFrame) -> tuple[np.ndarray, Floats]:
         keys = hash_rows(frame[list(features)]) if features else np.zeros(len(frame), np.uint64)
         if has_time:
             keys = mixed(keys, frame[TIME].cast(pl.Float64).to_numpy().view(np.uint64))
-        yield keys, frame[TOP].to_numpy()
+        return keys, frame[TOP].to_numpy()
+
+    return log.map(of_block)
 
 
 def _table_up_to(highest_key: np.uint64, keys: np.ndarray, bids: Floats) -> pl.DataFrame:
@@ -175,9 +178,9 @@ def _histograms(seen: Log) -> tuple[Histogram, ...]:
     own_step = step_of(bids)
     coarser_steps = [step for step in usual_steps(float(np.median(bids[bids > 0]))) if step > own_step]
     counters = {step: LowestHashes(_MOST_CELLS) for step in (own_step, *coarser_steps[:_MOST_ROUNDED_HISTOGRAMS])}
-    for frame in seen.frames():
-        for step, counter in counters.items():
-            counter.add(_cells(frame, step))
+    for cells_by_step in seen.map(lambda frame: {step: _cells(frame, step) for step in counters}):
+        for step, cells in cells_by_step.items():
+            counters[step].add(cells)
     return tuple(
         Histogram(step=step, cells=pack(counter.hashes, _CELL_TYPE), counts=pack(counter.counts, _CELL_TYPE))
         for step, counter in counters.items()

@@ -110,8 +110,8 @@ class Encoder(Options):
         if VALUE in rows and rows[VALUE].n_unique() > 1:
             value = SellerValueColumn.fit(rows[VALUE].alias(SELLER_VALUE), bids)
         return cls(
-            numbers=tuple(NumberColumn.fit(rows[name], bids) for name in unclaimed.numeric),
-            labels=tuple(LabelColumn.fit(rows[name], bids) for name in unclaimed.labels),
+            numbers=tuple(in_threads(lambda name: NumberColumn.fit(rows[name], bids), unclaimed.numeric)),
+            labels=tuple(in_threads(lambda name: LabelColumn.fit(rows[name], bids), unclaimed.labels)),
             calendar=calendar,
             texts=tuple(TextColumn.fit(rows[name], bids, units) for name in unclaimed.text),
             value=value,

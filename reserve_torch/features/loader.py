@@ -106,10 +106,8 @@ class EncodedLog:
             return self._without_features(self.sample)
         bids_per_auction = 1 if self.sample.bids is None else len(self.sample.bids) / len(self.sample)
         step = math.ceil(len(self) * bids_per_auction / _EXACT_BIDS)
-        parts = []
-        for frame in track(self.log.frames(), "Collecting bids", len(self.log.blocks())):
-            parts.append(self._without_features(self.encode(frame.gather_every(step))))
-        return Batch.concat(parts)
+        parts = self.log.map(lambda frame: self._without_features(self.encode(frame.gather_every(step))))
+        return Batch.concat(list(track(parts, "Collecting bids", len(self.log.blocks()))))
 
     def sample_on(self, device: torch.device) -> Batch:
         """`sample`, on the device if that has room for it."""

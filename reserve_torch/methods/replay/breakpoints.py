@@ -4,6 +4,7 @@ A search adds terms to a regression of the log price (see `breakpoint_search`). 
 the rest become the network's inputs. The ramps are the piecewise-linear embedding of Gorishniy et al. (2022).
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -64,12 +65,12 @@ def find_breakpoints(auctions: Batch, sizes: list[int]) -> Breakpoints | None:
     Returns:
         None if there are too few auctions to tell, or if the plain numbers would serve as well.
     """
-    has_price = auctions.top * auctions.weight > 0
-    auctions = auctions.take(has_price.nonzero()[:, 0])
-    if len(auctions) < _FEWEST_AUCTIONS:
+    (with_price,) = (auctions.top * auctions.weight > 0).nonzero().T
+    if len(with_price) < _FEWEST_AUCTIONS:
         return None
     number_count = auctions.numeric.shape[1]
-    auctions = auctions.subsample(min(_MOST_AUCTIONS, _MOST_CELLS // number_count))
+    most = min(_MOST_AUCTIONS, _MOST_CELLS // number_count)
+    auctions = auctions.take(with_price[:: math.ceil(len(with_price) / most)])
     if len(auctions) < _FEWEST_AUCTIONS_PER_NUMBER * number_count:
         return None
 

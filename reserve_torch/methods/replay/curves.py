@@ -33,6 +33,8 @@ _REFIT_LR_SHARE = 0.2
 
 _HELD_OUT_AUCTIONS = 5000
 """Epochs are compared on the same auctions, so this many tell their likelihoods apart."""
+_STARTING_AUCTIONS = 1_000_000
+"""A model's prices and starting distributions come from at most this many."""
 _RAMP_AUCTIONS = 20_000
 """The ramps' knots are quantiles of at most this many."""
 
@@ -102,7 +104,7 @@ def _usual_epochs(problem: FitProblem) -> int:
 def _untrained(problem: FitProblem, selection: Selection) -> CurveModel:
     kind = cast(type[CurveModel], MODELS[selection.name])
     settings = dict(selection.given)
-    auctions = problem.mechanism.as_second_price(problem.train.sample)
+    auctions = problem.mechanism.as_second_price(problem.train.sample.subsample(_STARTING_AUCTIONS))
     pieces = None
     if issubclass(kind, Demand):
         if not problem.context.recipe.mixes_bumps:
