@@ -11,11 +11,10 @@ from typing import NamedTuple
 
 import numba
 import numpy as np
-import torch
 
 from reserve_torch._core.types import Floats, Integers
-from reserve_torch.solvers.sweep import best_reserve, best_reserve_by_group, is_best
-from reserve_torch.solvers.tail import Tail
+from reserve_torch.solvers.sweep import best_reserve, best_reserve_by_group
+from reserve_torch.solvers.tail import ROUNDING
 
 _MAX_SWEEPS = 12
 _WORTHWHILE = 1e-4
@@ -96,7 +95,6 @@ def eager_reserves(log: BidLog, *, low: float = 0.0, cap: float = math.inf, pool
         monopoly_reserves(log, low=low, cap=cap),
         np.full(log.bidders, shared),
     ]
-    # Each bidder's entries are sorted by bid once, so that every later sort finds them in order.
     entries_by_bidder = _entries_by_bidder(log)
     ends = [_ascend(log, entries_by_bidder, start, low, cap, pool) for start in starts]
     return max(ends, key=lambda reserves: eager_revenue(log, reserves))
@@ -129,10 +127,10 @@ def _ascend(
 
 
 def _entries_by_bidder(log: BidLog) -> list[Integers]:
-    """Each bidder's entries, from their lowest bid up."""
+    """Each bidder's entries, from their highest bid down."""
     ends = np.cumsum(np.bincount(log.bidder, minlength=log.bidders))
     unsorted = np.split(np.argsort(log.bidder), ends[:-1])
-    return [entries[np.argsort(log.bids[entries])] for entries in unsorted]
+    return [entries[np.argsort(-log.bids[entries])] for entries in unsorted]
 
 
 def _earns_more(log: BidLog, reserves: Floats, bidder: int, proposed: float) -> bool:
@@ -150,16 +148,39 @@ def _best_for_bidder(log: BidLog, entries: Integers, reserves: Floats, current: 
 
     allowed_bids = bids[(bids >= low) & (bids <= cap)]
     finite_cap = [cap] if cap < math.inf else []
-    prices = torch.from_numpy(np.concatenate([[current, low], allowed_bids, finite_cap]))
+    prices = np.concatenate([[current], finite_cap, allowed_bids, [low]])
 
     # Where the bidder wins, they pay as in a second-price auction against their best surviving rival.
-    paid_as_reserve = prices * Tail(bids[wins], weight[wins]).weight(prices)
-    paid_over_reserve = Tail(rival_bid[wins], weight[wins]).excess(prices)
-    paid_by_others = Tail(bids, weight * other_change).weight(prices)
-    gain = paid_as_reserve + paid_over_reserve + paid_by_others
+    by_rival_bid = np.argsort(-rival_bid)
+    won = weight * wins
+    paid_as_reserve = prices * _sums_reaching(prices, bids, won)
+    rivals_above = _sums_reaching(prices, rival_bid[by_rival_bid], won[by_rival_bid])
+    paid_as_rivals_bid = _sums_reaching(prices, rival_bid[by_rival_bid], (won * rival_bid)[by_rival_bid])
+    paid_by_others = _sums_reaching(prices, bids, weight * other_change)
+    gain = paid_as_reserve + paid_as_rivals_bid - prices * rivals_above + paid_by_others
 
-    # The current reserve comes first, so it wins any tie.
-    return float(prices[is_best(gain)][0])
+    best_prices = prices[gain >= gain.max() - ROUNDING * abs(gain.max())]
+    return current if current in best_prices else float(best_prices.min())
+
+
+@numba.njit(cache=True)
+def _sums_reaching(prices: Floats, falling: Floats, amounts: Floats) -> Floats:
+    """For each price, the sum of the amounts of the `falling` points that reach it.
+
+    This is `Tail.weight`, for the many short lists of a search. It is quickest where the prices fall too.
+    """
+    sums = np.empty(len(prices))
+    reaching = 0
+    total = 0.0
+    for place, price in enumerate(prices):
+        if place > 0 and price > prices[place - 1]:
+            reaching = 0
+            total = 0.0
+        while reaching < len(falling) and falling[reaching] >= price:
+            total += amounts[reaching]
+            reaching += 1
+        sums[place] = total
+    return sums
 
 
 @numba.njit(cache=True)

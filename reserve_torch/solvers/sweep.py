@@ -152,12 +152,6 @@ def best_reserve_by_group(
     return reserves if isinstance(top, Tensor) else reserves.numpy()
 
 
-def is_best(values: Tensor) -> Tensor:
-    """Whether each value is the largest in the last dimension, rounding aside."""
-    best = values.amax(-1, keepdim=True)
-    return values >= best - ROUNDING * best.abs()
-
-
 def _sweep(
     top: Tensor,
     second: ArrayLike | None,
@@ -187,7 +181,9 @@ def _sweep(
         revenue -= Tail(top, given_up if weight is None else given_up * weight).weight(prices)
     if gamma > 0:
         revenue += _ramp_revenue(prices, tops, gamma)
-    return prices.where(is_best(revenue), math.inf).amin(-1)
+    most = revenue.amax(-1, keepdim=True)
+    is_best = revenue >= most - ROUNDING * most.abs()
+    return prices.where(is_best, math.inf).amin(-1)
 
 
 def _ramp_revenue(prices: Tensor, tops: Tail, gamma: float) -> Tensor:

@@ -115,3 +115,14 @@ def test_cuda_gets_larger_batches_only_where_an_epoch_keeps_its_steps(auctions, 
     rows.capacity = held_at_once
     assert rows.usual_batch_size(torch.device("cpu")) == on_cpu
     assert rows.usual_batch_size(torch.device("cuda")) == on_cuda
+
+
+def test_short_epochs_go_through_a_log_in_memory_before_any_auction_comes_again(monkeypatch):
+    monkeypatch.setattr("reserve_torch.features.loader.EPOCH_AUCTIONS", 200)
+    log = read_log(DataSpec(top_bid="b1"), {"b1": np.arange(1000.0)})
+    batches = Batches(EncodedLog(log, Encoder().batch), batch_size=50, seed=0, device=torch.device("cpu"))
+    first_pass, second_pass = (
+        [top for _ in range(5) for batch in batches for top in batch.top.tolist()] for _ in range(2)
+    )
+    assert sorted(first_pass) == sorted(second_pass) == list(range(1000))
+    assert first_pass != second_pass

@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import polars as pl
 import pytest
 import torch
 from hypothesis import given
@@ -84,3 +85,38 @@ def test_the_guarded_reserve_follows_its_definition(values, guard):
     best = max(i * value for i, value in enumerate(ranked, 1) if i >= guard * len(values) - 1e-9)
     found = guarded_reserve(values, guard)
     assert found * sum(value >= found for value in values) == best
+
+
+@given(auctions, st.data(), st.sampled_from([0, 1.5]), st.sampled_from([math.inf, 4.5]), st.booleans())
+def test_each_group_gets_the_lowest_of_its_best_reserves(auctions, data, low, cap, keeps_lots):
+    top, second, weight = columns(auctions)
+    group = np.array(data.draw(st.lists(st.integers(0, 3), min_size=len(top), max_size=len(top))))
+    kept = second / 2 if keeps_lots else 0 * top
+    found = best_reserve_by_group(group, 4, top, second, weight, low=low, cap=cap, kept=kept if keeps_lots else None)
+    for number, reserve in enumerate(found):
+        own = weight * (group == number)
+        prices = np.unique([low, *top[group == number].clip(low, cap), *([cap] if cap < math.inf else [])])
+        payoffs = earned(prices[:, None], top, second, own) + (prices[:, None] > top) @ (own * kept)
+        assert reserve == prices[payoffs.argmax()]
+
+
+@pytest.mark.parametrize(("low", "cap"), [(0, math.inf), (0.9, 2.0), (0, 0.01)])
+def test_long_groups_of_unlike_prices_are_pruned_together_and_lose_nothing(low, cap):
+    rng = np.random.default_rng(0)
+    group = np.repeat([0, 1, 2], [1100, 1500, 2000])
+    top = rng.lognormal(0, 1, len(group)) * np.array([1e9, 1, 1e-6])[group]
+    second, weight = top * rng.random(len(top)), rng.random(len(top))
+    for number, reserve in enumerate(best_reserve_by_group(group, 3, top, second, weight, low=low, cap=cap)):
+        own = [column[group == number] for column in (top, second, weight)]
+        best = earned(own[0].clip(low, cap)[:, None], *own).max()
+        assert earned([reserve], *own) == pytest.approx(best, rel=1e-11)
+
+
+def test_a_sweep_takes_any_kind_of_column_and_leaves_it_as_it_was():
+    bids = [3.0, 10.0, 4.0]
+    tensor = torch.tensor(bids, dtype=torch.float64, requires_grad=True)
+    array = np.array(bids)
+    for column in (bids, array, array[::-1], pl.Series(bids), pl.Series(bids).to_numpy(), tensor, tensor.float()):
+        assert best_reserve(column) == 10
+    assert tensor.tolist() == array.tolist() == bids
+    assert best_reserve([], low=2.0) == 2
