@@ -137,7 +137,7 @@ class Job(NamedTuple):
     keys: list[str]
 
     def training(self, device):
-        return [*self.data_keys, *self.keys, f"trainer.accelerator={device}"]
+        return [*self.data_keys, *self.keys, f"trainer.accelerator={device}", "trainer.cuda_graph=true"]
 
 
 def run(check, job, folder):

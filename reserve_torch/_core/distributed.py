@@ -3,11 +3,10 @@
 Every function here also works with a single process, so callers need no special case for it.
 """
 
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
-
-import torch.distributed as dist
 
 from reserve_torch.errors import InputError
 
@@ -16,14 +15,20 @@ T = TypeVar("T")
 
 def size() -> int:
     """How many processes the run has."""
-    if dist.is_available() and dist.is_initialized():
-        return dist.get_world_size()
+    # No process has joined another without PyTorch, and a log's first rows are checked before that is imported.
+    dist = sys.modules.get("torch.distributed")
+    if dist is not None and dist.is_available() and dist.is_initialized():
+        return int(dist.get_world_size())
     return 1
 
 
 def rank() -> int:
     """This process's number, from 0."""
-    return dist.get_rank() if size() > 1 else 0
+    if size() == 1:
+        return 0
+    import torch.distributed as dist
+
+    return dist.get_rank()
 
 
 def is_leader() -> bool:
@@ -40,6 +45,8 @@ def gather(items: list[T]) -> list[T]:
     """The items of all processes, in order of rank. Every process must call it, and it waits until all have."""
     if size() == 1:
         return items
+    import torch.distributed as dist
+
     items_by_rank: list[Any] = [None] * size()
     dist.all_gather_object(items_by_rank, items)
     gathered = []

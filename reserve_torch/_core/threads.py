@@ -5,14 +5,15 @@ from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from typing import TypeVar
 
-import torch
-
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
 def thread_count() -> int:
     """As many as PyTorch may use, so that `OMP_NUM_THREADS` and `torch.set_num_threads` hold for these too."""
+    # Imported here, so that reading a log's first rows need not wait for it.
+    import torch
+
     return torch.get_num_threads()
 
 

@@ -32,6 +32,7 @@ _WRONG_PATH_ERRORS = (FileNotFoundError, NotADirectoryError, IsADirectoryError, 
 _LOST_PEER = re.compile(r"by (remote )?peer|Broken pipe|remote process exited|NCCL communicator was aborted")
 """How Gloo and NCCL say that another process has died. PyTorch passes that on as a plain `RuntimeError`."""
 _RESUMABLE_COMMANDS = ("train", "tune")
+_TRAINING_COMMANDS = ("train", "tune", "backtest")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -183,8 +184,20 @@ def _run_job(command: str, original_argv: list[str], has_config_files: bool, con
             if has_config_files and GlobalHydra.instance().is_initialized():
                 keys += changed_keys(command, settings, hydra.runtime.choices)
             with user_keys(keys):
+                if command in _TRAINING_COMMANDS and not is_distributed:
+                    _check_columns(settings)
                 module = importlib.import_module(f"reserve_torch.cli.{command}")
                 module.run(job)
+
+
+def _check_columns(config: dict[str, Any]) -> None:
+    """Report a mistyped column now, since importing the command takes several seconds."""
+    from reserve_torch.data.reader import check_columns
+    from reserve_torch.data.spec import DataSpec
+
+    # With init, most columns are the earlier run's. A paper's table reads no log.
+    if config.get("init") is None and not config.get("study"):
+        check_columns(DataSpec.parse(config["data"], "data"))
 
 
 def _resolve(config: "DictConfig") -> Any:

@@ -28,14 +28,13 @@ from reserve_torch.policy import Policy
 from reserve_torch.report import wording
 from reserve_torch.simulation import FirstPriceMarket, build_market
 from reserve_torch.studies import STUDIES, ascent
-from reserve_torch.training.context import ONE_BY_ONE_RECIPE, PLAIN_RECIPE
 from reserve_torch.training.tracking import LoggerSettings, Tracker, tracking
 from reserve_torch.training.trainer import join_processes
 
 Work = Callable[[Tracker], tuple[Findings, Policy | None]]
 
-_RECIPE_NUMBER = 3
-"""Ends the name of a new run's checkpoint folder."""
+_STAGES_VERSION = 4
+"""Ends the name of a checkpoint folder. Raise it when the stages of training change, so that old ones start again."""
 
 
 def run(job: Job) -> None:
@@ -74,18 +73,10 @@ def fit_and_report(
     """Train on the log, going on from the checkpoints of an interrupted run if they are of this log and settings."""
     context = replace(context_for(log, settings), on_epoch=tracker.epoch, logger=tracker.logger)
     began_from = [] if earlier is None else [{"init": earlier.metrics, "model": earlier.model.describe()}]
-    name, first_releases_name = fingerprints(log, essentials(settings), *began_from)
-    # Each release's stages and layers differ, so the name of a folder also tells which recipe made it.
-    todays_folder = job.work / f"checkpoints-{name}-{_RECIPE_NUMBER}"
-    recipes = {
-        todays_folder: context.recipe,
-        job.work / f"checkpoints-{name}": ONE_BY_ONE_RECIPE,
-        job.work / f"checkpoints-{first_releases_name}": PLAIN_RECIPE,
-    }
-    context.checkpoints = next((folder for folder in recipes if folder.exists()), todays_folder)
-    context.recipe = recipes[context.checkpoints]
+    name, _ = fingerprints(log, essentials(settings), *began_from)
+    context.checkpoints = job.work / f"checkpoints-{name}-{_STAGES_VERSION}"
     if not context.checkpoints.exists() and any(job.work.glob("checkpoints-*")):
-        note(f"The interrupted run in {job.out} had other data or settings, so this one starts afresh.")
+        note(f"The interrupted run in {job.out} had other data, settings or stages, so this one starts afresh.")
     result = train(log, settings, context, earlier)
     return replace(result.findings(), about=wording.about(log)), result.policy
 

@@ -15,7 +15,7 @@ from reserve_torch.fitting.run import read_for
 from reserve_torch.fitting.search_space import Search
 from reserve_torch.fitting.settings import choices_of, essentials
 from reserve_torch.fitting.tuning import tune
-from reserve_torch.methods.model_choices import AUTO, models_to_fit
+from reserve_torch.methods.model_choices import AUTO
 from reserve_torch.methods.settings import Settings
 from reserve_torch.policy import Policy
 from reserve_torch.training.tracking import Tracker
@@ -58,9 +58,9 @@ def _search_of(job: Job, settings: Settings) -> Search:
     models = space_of("model")
     if settings.model.name != AUTO:
         models = {settings.model.name: models}
-    elif was_given("model.candidates"):
+    elif settings.model.settings.candidates is not None:
         # A candidate with settings or a class of its own takes part in the first trial, which is auto itself.
-        names = [model.name for model in models_to_fit(settings.model) if isinstance(model.choice, str)]
+        names = [model.name for model in settings.models if isinstance(model.choice, str)]
         models = {name: models.get(name, {}) for name in names}
     spaces = {"model": models, "loss": space_of("loss"), "solver": space_of("solver")}
     return Search.parse(job.pick("trials", "folds", "sampler") | spaces)

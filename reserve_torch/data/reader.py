@@ -120,6 +120,16 @@ def read_log(
     return log
 
 
+def check_columns(spec: DataSpec) -> None:
+    """Refuse files that lack a column which the keys name. It takes only their first rows, and no PyTorch."""
+    if spec.path is None or spec.events:
+        return
+    request = request_for(spec, None)
+    first = first_rows(log_files(spec), request, spec)
+    for name in request.names:
+        first.column(name)
+
+
 def refuse_guessed_floors(log: Log) -> None:
     """Refuse a Prebid log in which the floors of auctions without a bid are not known.
 

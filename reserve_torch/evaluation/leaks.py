@@ -25,6 +25,9 @@ _SEARCHED_BYTES = 400_000
 
 _FILLER_SHARE = 0.2
 """A number that more than this share of the rows have stands for an empty cell."""
+_FEWEST_PAIRS = 200
+_HARMLESS_AGREEMENT = 0.5
+"""Kendall's τ. That of a feature with a suspect correlation is about 0.8 or more."""
 _SUSPECT_CORRELATION = 0.95
 _SUSPECT_CORRELATION_IF_LISTED = 0.99
 _SUSPECT_ROUGHNESS = 0.07
@@ -54,6 +57,7 @@ def leaks(log: Log, sample: pl.DataFrame) -> Iterator[Doubt]:
     """
     are_features_listed = log.spec.features is not None
     trusted = _trusted_names(log)
+    outcomes = sample[[name for name in (TOP, SECOND, PAID, FLOOR, SOLD) if name in sample]]
     for name in log.schema.features:
         if fold(name) in trusted or name not in sample:
             continue
@@ -65,7 +69,7 @@ def leaks(log: Log, sample: pl.DataFrame) -> Iterator[Doubt]:
             symptom = "differs between the bids of one auction"
         else:
             column = sample[name].list.first() if log.schema.personal else sample[name]
-            symptom = _symptom(column, sample, is_listed=are_features_listed or is_text, is_named=is_named)
+            symptom = _symptom(column, outcomes, is_listed=are_features_listed or is_text, is_named=is_named)
 
         key = "data.text" if is_text else "data.features"
         if symptom:
@@ -95,7 +99,7 @@ def _symptom(column: pl.Series, sample: pl.DataFrame, is_listed: bool, is_named:
 
     Args:
         column: The feature: numbers, labels or text.
-        sample: Its auctions.
+        sample: The bids, payments and floors of its auctions.
         is_listed: Whether the user chose it as a feature.
         is_named: Whether it is named like a result.
     """
@@ -173,8 +177,12 @@ def _follows(numbers: Numbers, prices: Floats, is_listed: bool) -> bool:
     A feature that the user listed may well be strong. It is suspect only if it leaves next to nothing to chance.
     """
     own_prices = prices[numbers.rows]
+    if not own_prices.any():
+        return False
     _, which_value, counts = np.unique(numbers.values, return_inverse=True, return_counts=True)
     is_used = (own_prices > 0) & (counts[which_value] <= _FILLER_SHARE * len(own_prices))
+    if _clearly_go_apart(numbers.values[is_used], own_prices[is_used]):
+        return False
     values = pl.Series(numbers.values[is_used])
     bids = pl.Series(own_prices[is_used])
     if min(values.n_unique(), bids.n_unique()) <= _FEW:
@@ -189,6 +197,14 @@ def _follows(numbers: Numbers, prices: Floats, is_listed: bool) -> bool:
     log_bids = np.log(bids.gather(values.arg_sort()).to_numpy())
     roughness = np.median(np.abs(np.diff(log_bids, 2)))
     return bool(roughness < _SUSPECT_ROUGHNESS)
+
+
+def _clearly_go_apart(values: Floats, bids: Floats) -> bool:
+    """A first look, which clears nearly every feature: whether the two often fail to rise and fall together."""
+    half = len(values) // 2
+    agreement = np.sign(values[:half] - values[half : 2 * half]) * np.sign(bids[:half] - bids[half : 2 * half])
+    pairs = np.count_nonzero(agreement)
+    return bool(pairs >= _FEWEST_PAIRS and abs(agreement.sum()) < _HARMLESS_AGREEMENT * pairs)
 
 
 # Words in the cells.

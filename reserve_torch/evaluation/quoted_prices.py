@@ -49,6 +49,9 @@ def numbers_in(column: pl.Series) -> Iterator[Numbers]:
     if column.dtype != pl.String:
         found = pl.DataFrame({"value": column.cast(pl.Float64)}).with_row_index("row").with_columns(known=False)
         parts = [found.filter(pl.col("value").is_finite(), pl.col("value") > 0)]
+    elif all(reading["value"].n_unique() < _FEWEST_DISTINCT for reading in _readings(column.unique())):
+        # So it is with most labels, and their distinct cells show it at a fraction of the cost.
+        return
     else:
         parts = [part for reading in _readings(column) for part in _by_role(reading)]
 
@@ -92,6 +95,8 @@ def are_the_prices(numbers: Numbers, prices: Floats) -> bool:
 
 def _readings(cells: pl.Series) -> Iterator[pl.DataFrame]:
     """The `row`, `value`, `lead` and `sign` of every number in the cells, for each way in which they may be written."""
+    if not cells.str.contains(r"\d").any():
+        return
     spellings = [cells.str.to_lowercase()]
     if cells.str.contains(_SPACED_THOUSANDS).any():
         # "1 250" is one number or two. A replacement uses up the digit that the next would start at.

@@ -5,6 +5,7 @@ Kinds are numbered by `precedence`, so a lower kind is stronger. Each cell is he
 it, and each rule has the price that earns most on the cells that it holds.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -214,15 +215,17 @@ class RuleSearch:
     def _update_takeable(self, kind: int, cells: Integers, sign: int) -> None:
         """Add these cells to what new rules of a kind would take or, with a sign of -1, subtract them."""
         cells = cells[self.groups[kind][cells] != _NO_GROUP]
-        groups = self.groups[kind][cells]
-        np.add.at(self.takeable[kind], groups, sign * self.totals[cells])
+        if not len(cells):
+            return
+        groups, group_of_cell = np.unique(self.groups[kind][cells], return_inverse=True)
+        self.takeable[kind][groups] += sign * _sum_by_group(self.totals, cells, group_of_cell)
         self.best_takeable[kind][groups] = self.takeable[kind][groups, _REVENUE].max(1)
 
     def _strongest_kinds(self, cells: Integers, rules: set[Rule]) -> Integers:
         """For each cell, the kind of the strongest of `rules` that matches it."""
         kinds = np.full(len(cells), self.catch_all.kind)
-        for kind in reversed(range(self.catch_all.kind)):
-            groups_with_a_rule = [rule.group for rule in rules if rule.kind == kind]
+        for kind, of_kind in itertools.groupby(sorted(rules, reverse=True), key=lambda rule: rule.kind):
+            groups_with_a_rule = [rule.group for rule in of_kind]
             kinds[np.isin(self.groups[kind][cells], groups_with_a_rule)] = kind
         return kinds
 

@@ -7,7 +7,6 @@ from reserve_torch._core.messages import warn
 from reserve_torch._core.options import SET_BY_FIT, Selection
 from reserve_torch.errors import InputError
 from reserve_torch.mechanisms import FirstPrice
-from reserve_torch.methods.model_choices import models_to_fit
 from reserve_torch.methods.registry import method_for
 from reserve_torch.methods.settings import Settings
 
@@ -70,7 +69,7 @@ def _warn_of_overruled_keys(settings: Settings) -> None:
     if isinstance(optimizer, Mapping) and "lr" in optimizer:
         reasons["lr"] = "trainer.optimizer has an lr of its own"
 
-    for model in models_to_fit(settings.model):
+    for model in settings.models:
         for key in _set_by_fit(model):
             warn(f"model.{key} has no effect: fit sets it from the log.")
         for key, why in reasons.items():

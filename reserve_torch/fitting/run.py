@@ -64,7 +64,7 @@ def make_problem(
 ) -> FitProblem:
     """Encode a split log for its method. The problem's settings have the kind of auction that the log shows."""
     settings = replace(settings, mechanism=mechanism_shown_by(train.join(validation), settings))
-    follows_level = context.recipe.follows_price_level and method_for(settings).follows_price_level(settings)
+    follows_level = method_for(settings).follows_price_level(settings)
     split = EncodedSplit.fit(train, validation, settings.mechanism, follows_level, earlier)
     return FitProblem(settings, split.encoder, split.train, split.validation, validation, context, earlier=earlier)
 

@@ -123,7 +123,8 @@ def _mean_revenue(folds: list[FitProblem], settings: Settings, trial: optuna.Tri
         on_epoch = _pruner(trial, settings.model.name) if number == 0 else None
         problem = replace(
             fold,
-            settings=replace(settings, mechanism=fold.mechanism),
+            # A trial ends with its validation revenue.
+            settings=replace(settings, mechanism=fold.mechanism, trainer=settings.trainer.replace(refit=False)),
             context=replace(context_for(fold.train.log, settings), on_epoch=on_epoch),
         )
         revenues.append(method_for(problem.settings).fit(problem).revenue)

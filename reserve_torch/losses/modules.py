@@ -31,7 +31,10 @@ def geometric_schedule(start: float, end: float, progress: float) -> float:
     >>> geometric_schedule(2.0, 32.0, progress=0.5)
     8.0
     """
-    return float(start * (end / start) ** min(progress, 1.0))
+    # A captured CUDA graph is given the progress as a tensor, so that it can change between replays.
+    share: Any = progress.clamp_max(1) if isinstance(progress, Tensor) else min(progress, 1.0)
+    value: float = start * (end / start) ** share
+    return value
 
 
 class Loss(nn.Module):

@@ -20,7 +20,7 @@ from reserve_torch.training.split import logged_prices
 
 METHODS: dict[str, "Method"] = {}
 
-_FEWEST_AUCTIONS_FOR_A_GPU = 50_000
+_FEWEST_AUCTIONS_FOR_A_GPU = 200_000
 _MOST_REFITTED_AUCTIONS = 1_000_000
 """Beyond this, the validation auctions add too little to be worth a second fit."""
 
@@ -107,7 +107,7 @@ class Method:
             result.constant = problem.mechanism.best_constant(problem.on_device(prices), **problem.limits)
 
         model = chosen.model
-        is_worth_refitting = chosen.is_exact or len(known) <= _MOST_REFITTED_AUCTIONS
+        is_worth_refitting = chosen.is_exact or chosen.is_half_trained or len(known) <= _MOST_REFITTED_AUCTIONS
         if problem.settings.trainer.refit and chosen.refit is not None and is_worth_refitting:
             model = problem.refitted(chosen, known_auctions)
         policy = policy_of(result, model, keeps_floors=chosen.keeps_floors)

@@ -4,6 +4,8 @@ import copy
 import math
 from dataclasses import replace
 
+from torch import Tensor
+
 from reserve_torch._core.messages import log, warn
 from reserve_torch._core.money import amount
 from reserve_torch.methods.problem import Candidate, FitProblem, SelectionResult
@@ -24,6 +26,8 @@ class Leaderboard:
         self.problem = problem
         self.candidates: dict[str, Candidate] = {}
         self.revenues: dict[str, float] = {}
+        self.earnings: dict[str, Tensor] = {}
+        """What each candidate earns in each validation auction."""
 
     def enter(self, candidate: Candidate) -> Candidate:
         """Score a candidate. Returns it as it was scored, which is after meeting any fill target."""
@@ -31,9 +35,13 @@ class Leaderboard:
         if target:
             candidate = _meeting_fill_target(self.problem, candidate, target)
         self.candidates[candidate.label] = candidate
-        self.add_revenue(candidate.label, self.problem.revenue(candidate.model))
-        self.problem.context.leading_revenue = max(self.revenues.values())
+        earnings = self.earnings[candidate.label] = self.problem.outcome(candidate.model).revenue
+        self.add_revenue(candidate.label, self.problem.mean(earnings))
         return candidate
+
+    def lead(self, candidate: Candidate, rival: Candidate) -> float:
+        """By how many standard errors one entered candidate earns more than another."""
+        return self.problem.advantage(self.earnings[candidate.label], self.earnings[rival.label])
 
     def add_revenue(self, label: str, revenue: float) -> None:
         self.revenues[label] = revenue

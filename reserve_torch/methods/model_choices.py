@@ -18,7 +18,8 @@ AUTO = "auto"
 class AutoSettings(Options):
     """The settings of `model=auto`."""
 
-    candidates: tuple[Choice, ...] = ("segments", "linear", "mlp", "demand")
+    candidates: tuple[Choice, ...] | None = None
+    """The models to try. By default that is the demand network, and others only where it cannot serve alone."""
     evidence: NonNegativeFloat = 2.0
     """By how many standard errors a model must beat having no reserve."""
 
@@ -26,11 +27,13 @@ class AutoSettings(Options):
     def selections(self) -> list[Selection]:
         """The candidates, checked. A constant is always tried, so it is not among them."""
         known = {name: kind for name, kind in model_choices().items() if name not in (AUTO, "constant")}
-        return [Selection.parse("model", choice, known, noun="candidate") for choice in self.candidates]
+        return [Selection.parse("model", choice, known, noun="candidate") for choice in self.candidates or ()]
 
     @field_validator("candidates", mode="before")
     @classmethod
-    def _as_choices(cls, candidates: Any) -> list[Any]:
+    def _as_choices(cls, candidates: Any) -> list[Any] | None:
+        if candidates is None:
+            return None
         several = candidates if isinstance(candidates, list | tuple) else [candidates]
         return [as_choice(candidate) for candidate in several]
 
@@ -43,11 +46,6 @@ class AutoSettings(Options):
 def model_choices() -> dict[str, type[Options]]:
     """The settings of each model that a user can ask for."""
     return {AUTO: AutoSettings} | {name: kind.Settings for name, kind in MODELS.items() if kind.is_choice}
-
-
-def models_to_fit(model: Selection) -> list[Selection]:
-    """The candidates of `auto`, or else the one model that was asked for."""
-    return model.settings.selections if model.name == AUTO else [model]
 
 
 def as_choice(given: Any) -> Any:

@@ -38,6 +38,8 @@ class Candidate:
     """Learns from the validation auctions too, once every choice has been made."""
     is_exact: bool = False
     """Whether the refit is an exact solve, which is cheap at any size and cannot go wrong."""
+    is_half_trained: bool = False
+    """Whether most of its training was left to the refit."""
     keeps_floors: bool = False
     """Whether the logged floors stay, and the model only stands in where a request has none."""
     facts: Mapping[str, object] = field(default_factory=dict)
@@ -80,7 +82,7 @@ class FitProblem:
     @cached_property
     def breakpoints(self) -> Breakpoints | None:
         """Which numbers matter and where they jump, if that makes a better input than the numbers as they are."""
-        if not self.layout.numeric or not self.context.recipe.finds_breakpoints:
+        if not self.layout.numeric:
             return None
         auctions = self.mechanism.as_second_price(self.train.sample)
         return find_breakpoints(auctions, list(self.layout.labels.values()))
@@ -108,13 +110,17 @@ class FitProblem:
         """What happens in each validation auction under the model's reserves, on the run's device."""
         return settle(self.mechanism, self.settings.bounds, self.reserves(model), self._validation_on_device)
 
+    def mean(self, amounts: Tensor) -> float:
+        """The weighted mean of an amount for each validation auction."""
+        return self._validation_on_device.weighted_mean(amounts)
+
     def revenue(self, model: ReserveModel) -> float:
         """The true mean revenue on the validation auctions."""
-        return self._validation_on_device.weighted_mean(self.outcome(model).revenue)
+        return self.mean(self.outcome(model).revenue)
 
     def fill_rate(self, model: ReserveModel) -> float:
         """The share of the validation auctions that sell."""
-        return self._validation_on_device.weighted_mean(self.outcome(model).sold)
+        return self.mean(self.outcome(model).sold)
 
     def best_multiple(self, model: ReserveModel) -> float:
         """The multiple of the model's reserves that earns the most on the validation auctions."""

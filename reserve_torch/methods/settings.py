@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 from reserve_torch._core.options import Selection
 from reserve_torch.data.spec import DataSpec
-from reserve_torch.losses import Loss
+from reserve_torch.losses import Loss, SmoothedLoss
 from reserve_torch.losses.custom import build_loss
 from reserve_torch.mechanisms import Mechanism
+from reserve_torch.methods.model_choices import AUTO, model_choices
 from reserve_torch.policy import Bounds
 from reserve_torch.training.settings import TrainerSettings
 
@@ -29,3 +30,19 @@ class Settings:
     def new_loss(self) -> Loss:
         """A loss for one model to train with, at the start of its schedule."""
         return build_loss(self.loss.choice)
+
+    @property
+    def models(self) -> list[Selection]:
+        """The one model that was asked for, or else the candidates of `auto`."""
+        if self.model.name != AUTO:
+            return [self.model]
+        if self.model.settings.candidates is not None:
+            return list(self.model.settings.selections)
+        return [Selection.parse("model", name, model_choices()) for name in self._usual_candidates()]
+
+    def _usual_candidates(self) -> tuple[str, ...]:
+        if not self.mechanism.has_exact_terms:
+            # The network's curves are only a guess at this auction's revenue, which the others learn from directly.
+            return ("segments", "linear", "mlp", "demand")
+        has_usual_loss = self.loss.name == SmoothedLoss.name and self.loss.settings == SmoothedLoss.Settings()
+        return ("demand",) if has_usual_loss else ("linear", "mlp", "demand")

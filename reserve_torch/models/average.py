@@ -1,4 +1,4 @@
-"""The mean of several models, which `model=auto` tries beside its parts."""
+"""The mean of several models. Saved policies may hold one, and `init` goes on from it."""
 
 from typing import Any, Self, cast
 

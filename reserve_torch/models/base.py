@@ -127,6 +127,11 @@ class ReserveModel(nn.Module):
         return numeric
 
     @property
+    def trains_in_one_cycle(self) -> bool:
+        """Whether its learning rate should rise and fall once, over a known number of steps."""
+        return False
+
+    @property
     def price_curves(self) -> "CurveModel | None":
         """The model itself, if it has a revenue curve for each request over one list of prices."""
         return None

@@ -13,6 +13,10 @@ _SLOW_CHUNK_ROWS = 512
 _LARGER_ON_A_GPU = 16
 """A GPU pays for each kernel that it starts, so there a chunk is bounded by memory and not by cache."""
 
+# Until glibc has freed one large block, it gives each chunk's memory back to the system, and the next chunk faults it
+# in again. That can take three times as long as the arithmetic. This block is never touched, so it costs nothing.
+torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
+
 
 @torch.no_grad()
 def in_chunks(function: Callable[..., Tensor], *matrices: Tensor, size: int = _CHUNK_ROWS) -> Tensor:

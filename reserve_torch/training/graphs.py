@@ -31,8 +31,8 @@ def can_be_captured(module: nn.Module) -> bool:
 class ReplaySteps(Callback):
     """Captures a `ReserveModule`'s step, from its forward pass to fused AdamW, and replays that in place of later ones.
 
-    A graph has its shapes and its Python numbers built in. The learning rate is therefore given to it as a tensor, and
-    the step is captured anew when the shapes of the batch or the sharpness of the loss change.
+    A graph has its shapes and its Python numbers built in. So the learning rates and the loss's progress are given to
+    it as tensors, and the step is captured anew if the shapes of the batch change.
     """
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
@@ -40,9 +40,13 @@ class ReplaySteps(Callback):
         self._optimizer = trainer.optimizers[0]
         self._stream = torch.cuda.Stream(module.device)
         self._rates = [torch.zeros((), device=module.device) for _ in self._optimizer.param_groups]
+        self._progress = torch.zeros((), device=module.device)
         self._graph: torch.cuda.CUDAGraph | None = None
-        self._captured_for: object = None
+        self._inputs: list[Tensor] = []
         module.stand_in_step = self._step
+
+    def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, index: int) -> None:
+        self._progress.fill_(module.loss.progress)
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         self._release(module)
@@ -52,10 +56,8 @@ class ReplaySteps(Callback):
 
     def _step(self, batch: Batch) -> Tensor:
         tensors = batch.tensors()
-        # Past a progress of 1, a loss gets no sharper.
-        built_in = [tensor.shape for tensor in tensors], min(self._module.loss.progress, 1.0)
-        if self._graph is None or built_in != self._captured_for:
-            self._captured_for = built_in
+        shapes = [tensor.shape for tensor in tensors]
+        if self._graph is None or shapes != [tensor.shape for tensor in self._inputs]:
             return self._step_and_capture(batch)
 
         torch._foreach_copy_(self._inputs, tensors)
@@ -73,21 +75,25 @@ class ReplaySteps(Callback):
         pool = None if self._graph is None else self._graph.pool()
         with _on_side_stream(self._stream):
             loss: Tensor = self._module.step(own_batch)
-            with self._rates_as_tensors(), _recording(graph, pool):
+            with self._schedules_as_tensors(), _recording(graph, pool):
                 self._loss: Tensor = self._module.step(own_batch)
         self._graph = graph
         return loss.clone()
 
     @contextmanager
-    def _rates_as_tensors(self) -> Iterator[None]:
-        """Have the optimiser read its learning rates from the device, for the block."""
+    def _schedules_as_tensors(self) -> Iterator[None]:
+        """Have the optimiser read its learning rates from the device, and the loss its progress, for the block."""
         groups = self._optimizer.param_groups
         originals = [dict(group) for group in groups]
         for group, rate in zip(groups, self._rates, strict=True):
             group.update(lr=rate, capturable=True)
+        loss = self._module.loss
+        progress = loss.progress
+        loss.progress = self._progress
         try:
             yield
         finally:
+            loss.progress = progress
             for group, original in zip(groups, originals, strict=True):
                 group.update(original)
 

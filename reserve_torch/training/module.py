@@ -25,10 +25,12 @@ from reserve_torch.models.custom import Custom
 from reserve_torch.policy import Bounds, Policy, restore
 from reserve_torch.training.data import AuctionDataModule
 from reserve_torch.training.objectives import Likelihood, Objective, Score, WarmStartedRevenue, is_trainable
+from reserve_torch.training.recipe import one_cycle, weight_decay_for
 from reserve_torch.training.revenue import evaluating, rescale, settle
 
 FORMAT_VERSION = 2
 _CHECKPOINT_KEY = "reserve_torch"
+_MOST_PLANNED_EPOCHS = 200
 _EPOCHS_PER_WARM_EPOCH = 3
 """The warm start takes at most one in this many of the Trainer's epochs."""
 
@@ -49,9 +51,10 @@ class ReserveModule(LightningModule):
         loss: A module or function from (reserve, top, second) to a loss, all of shape (rows,), with prices in
             units of a typical one. Its parameters are trained too. By default `SmoothedLoss()`.
         lr: The learning rate; by default the model's, or 0.005.
-        weight_decay: For all but biases and normalisation; by default the model's, or 0.05.
+        weight_decay: For all but biases and normalisation; by default the model's, or 0.05, eased as in `fit`.
         optimizer: A class or function of (parameters, lr=...), or a dict with a `_target_`; by default AdamW.
-        scheduler: The same, of (optimizer), stepped after each epoch. By default the rate falls after the warm start.
+        scheduler: The same, of (optimizer), stepped after each epoch. By default the rate falls after the warm start,
+            and that of a `Demand` with bumps rises and falls once, over a `max_epochs` of up to 200.
         warm_start_epochs: The epochs of regression; at most a third of the Trainer's `max_epochs`, rounded up.
         objective: One thing to minimise in every epoch. It replaces the warm start, `loss` and a model's likelihood.
         score: What callbacks such as `KeepBest` judge an epoch by, where the Trainer has no validation loop.
@@ -81,8 +84,7 @@ class ReserveModule(LightningModule):
 
         self.loss: Loss = SmoothedLoss() if loss is None else build_loss(loss)
         self.lr = getattr(self.model.settings, "lr", 0.0) if lr is None else lr
-        decays = getattr(self.model.settings, "weight_decay", 0.0) if weight_decay is None else weight_decay
-        self.weight_decay = min(decays) if isinstance(decays, tuple) else decays
+        self.weight_decay = weight_decay
         self.optimizer = optimizer
         self.scheduler = scheduler
         self.warm_start_epochs = warm_start_epochs
@@ -98,6 +100,10 @@ class ReserveModule(LightningModule):
         """A quicker way to do what `step` does."""
         self.first_epoch = 0
         """The epochs that were done before this Trainer started."""
+        self.has_cycle = self.model.trains_in_one_cycle
+        """Whether the learning rate rises and falls once, if there is no `scheduler`."""
+        self.steps_an_epoch = 0
+        """With `automatic_optimization` off, which hides them from the Trainer."""
         self.has_diverged = False
 
         self._data: AuctionDataModule | None = None
@@ -170,8 +176,12 @@ class ReserveModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         optimizer = self._optimizer = self.build_optimizer()
+        self._cycle: LambdaLR | None = None
         if self.scheduler is not None:
             scheduler = instantiate(self.scheduler, "scheduler", optimizer)
+        elif self.has_cycle and self._has_planned_end():
+            self._cycle = LambdaLR(optimizer, self._one_cycle())
+            return {"optimizer": optimizer, "lr_scheduler": {"scheduler": self._cycle, "interval": "step"}}
         elif (lr_share := self.objective.lr_schedule()) is not None:
             scheduler = LambdaLR(optimizer, lr_share)
         else:
@@ -197,7 +207,10 @@ class ReserveModule(LightningModule):
             return optimizer
         # The fused step scales gradients itself, so Lightning will not clip them under mixed precision.
         is_clipped = bool(self.trainer.gradient_clip_val)
-        return torch.optim.AdamW(groups, self.lr, weight_decay=self.weight_decay, fused=None if is_clipped else True)
+        decay = self.weight_decay
+        if decay is None:
+            decay = weight_decay_for(self.model, auctions=None if self._data is None else len(self._data.train))
+        return torch.optim.AdamW(groups, self.lr, weight_decay=decay, fused=None if is_clipped else True)
 
     # Training.
 
@@ -211,6 +224,8 @@ class ReserveModule(LightningModule):
             return self._recorded(partial(self.objective.loss, self.model), batch)
         for one_batch in batch:
             self._recorded(self.stand_in_step or self.step, one_batch)
+            if self._cycle is not None:
+                self._cycle.step()
         return None
 
     def step(self, batch: Batch) -> Tensor:
@@ -311,6 +326,15 @@ class ReserveModule(LightningModule):
         if self.model.price_curves is not None:
             return Likelihood(sample, self._mechanism.as_second_price)
         return WarmStartedRevenue(self._mechanism, self._bounds, sample, self.loss, self._warm_epochs())
+
+    def _has_planned_end(self) -> bool:
+        """Whether the Trainer is meant to run all its epochs. One with very many waits for a callback to stop it."""
+        return self._data is None or 0 < (self.trainer.max_epochs or 0) <= _MOST_PLANNED_EPOCHS
+
+    def _one_cycle(self) -> Callable[[int], float]:
+        epochs = self.trainer.max_epochs or 1
+        steps_an_epoch = self.steps_an_epoch or self.trainer.estimated_stepping_batches / epochs
+        return one_cycle((self.first_epoch + epochs) * steps_an_epoch, steps_done=self.first_epoch * steps_an_epoch)
 
     def _warm_epochs(self) -> int:
         if self.loss.is_baseline:

@@ -12,6 +12,8 @@ from reserve_torch.errors import InputError
 
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 
+_USUAL_MAX_EPOCHS = 60
+
 
 class TrainerSettings(Options):
     """How `fit` trains by gradient. Any other key goes to Lightning's `Trainer`."""
@@ -21,15 +23,21 @@ class TrainerSettings(Options):
     accelerator: Literal["auto", "cpu", "cuda", "gpu"] = "auto"
     devices: PositiveInt = 1
     num_nodes: PositiveInt = 1
-    max_epochs: PositiveInt = 60
-    patience: PositiveInt = 5
+    max_epochs: PositiveInt | None = None
+    patience: PositiveInt | None = None
     batch_size: PositiveInt | None = None
     refit: bool = True
     compile: bool = False
+    cuda_graph: bool = False
     callbacks: Any = None
     optimizer: Any = None
     scheduler: Any = None
     checkpoint_seconds: NonNegativeFloat = 5.0
+
+    @property
+    def most_epochs(self) -> int:
+        """The most that a stage trains for."""
+        return self.max_epochs or _USUAL_MAX_EPOCHS
 
     @property
     def is_bare(self) -> bool:

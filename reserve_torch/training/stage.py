@@ -3,7 +3,7 @@
 import copy
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -23,23 +23,19 @@ from reserve_torch.training.context import RunContext
 from reserve_torch.training.graphs import ReplaySteps, can_be_captured
 from reserve_torch.training.module import ReserveModule
 from reserve_torch.training.objectives import Objective, Score
+from reserve_torch.training.recipe import weight_decay_for
 from reserve_torch.training.stage_callbacks import (
     FollowSchedule,
-    GiveUpWhenBehind,
     KeepBestBy,
-    OneCycle,
     Record,
     SeedEachEpoch,
 )
 from reserve_torch.training.trainer import build_trainer, quiet_lightning, run_trainer
 
+_USUAL_PATIENCE = 5
 _STEPS_PER_CALL = 16
 _FEWEST_PACKED_ROWS = 64
 """A packed row holds one set of features, and a step should still see many."""
-_FULL_DECAY_AUCTIONS = 30_000
-"""A log of up to this size gets the model's whole weight decay."""
-_WITHIN_REACH = 0.98
-"""The share of the leader's revenue that a model must hope to reach."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +43,7 @@ class Stage:
     """One run of the optimiser over a model."""
 
     name: str
-    """It seeds the stage and names its checkpoint, so it must not change between releases."""
+    """It seeds the stage and names its checkpoint."""
     objective: Objective
     score: Score | None
     """What to select on. Without it, the stage runs all its epochs and keeps the last."""
@@ -55,18 +51,8 @@ class Stage:
     min_epochs: int = 0
     lr_share: float = 1.0
     """The share of the model's learning rate that the stage gets."""
-    decay_share: float = 1.0
-    """The same for its weight decay."""
-    may_give_up: bool = False
-    """Whether it stops once it has no hope of coming near the best candidate so far."""
-    racing_share: float | None = None
-    """A stricter bar, for `auto`'s race: it stops once it has no hope of this share of `revenue_to_beat`."""
-    is_one_cycle: bool = False
-    """Whether the learning rate rises and falls once over its `epochs`. Otherwise it is constant."""
     steps_an_epoch: int | None = None
     """Fewer than the usual number, for larger batches. The user's `batch_size` overrules it."""
-    patience: int | None = None
-    """It replaces `trainer.patience`."""
     keeps_by: Score | None = None
     """What picks the best epoch, if `score` is only to be recorded."""
     loss: Loss | None = None
@@ -76,33 +62,8 @@ class Stage:
     def metric(self) -> str:
         return "revenue" if self.score is None else self.score.metric
 
-    def new_keep_best(self, context: RunContext) -> KeepBest:
-        """The callback that stops one model, and keeps its best weights."""
-        patience = self.patience or context.trainer.patience
-        if self.keeps_by is None:
-            return KeepBest(patience, self.min_epochs)
-        return KeepBestBy(self.keeps_by, patience, self.min_epochs)
 
-    def score_needed(self, context: RunContext, best_variant: float = -math.inf) -> float:
-        """The revenue that a model must hope to reach, for its training to go on."""
-        needed = -math.inf if self.racing_share is None else self.racing_share * context.revenue_to_beat
-        if self.may_give_up and context.recipe.gives_up_when_behind:
-            return max(needed, _WITHIN_REACH * context.leading_revenue, _WITHIN_REACH * best_variant)
-        return needed
-
-
-def train_stage(model: ReserveModel, auctions: EncodedLog, stage: Stage, context: RunContext) -> int:
-    """Train `model` in place, and leave its best weights in it. Returns for how many epochs those were trained."""
-    module = new_module(model.to(context.device), auctions, stage, context)
-    keep_best = stage.new_keep_best(context)
-    record = Record(context, context.unique_name(stage.name), stage.metric)
-    give_up = GiveUpWhenBehind(stage.score_needed(context), record)
-    run_stage(module, auctions, stage, context, keep_best, record, further=[record, give_up])
-    model.cpu().eval()
-    return keep_best.best_epoch
-
-
-def new_module(model: ReserveModel, auctions: EncodedLog, stage: Stage, context: RunContext) -> ReserveModule:
+def _new_module(model: ReserveModel, auctions: EncodedLog, stage: Stage, context: RunContext) -> ReserveModule:
     """The Lightning module that trains `model` in this stage."""
     settings = context.trainer
     objective = stage.objective
@@ -113,53 +74,31 @@ def new_module(model: ReserveModel, auctions: EncodedLog, stage: Stage, context:
         model.train(),
         stage.loss,
         lr=model.settings.lr * stage.lr_share,
-        weight_decay=eased_decay(model, auctions) * stage.decay_share if settings.optimizer is None else None,
+        weight_decay=weight_decay_for(model, len(auctions.log)) if settings.optimizer is None else None,
         optimizer=settings.optimizer,
         objective=objective,
         score=stage.score,
     )
 
 
-def eased_decay(model: ReserveModel, auctions: EncodedLog) -> float:
-    """The model's weight decay for this log. A larger one needs less shrinking.
+def train_stage(model: ReserveModel, auctions: EncodedLog, stage: Stage, context: RunContext) -> int:
+    """Train `model` in place, from the stage's checkpoint if there is one, and leave its best weights in it.
 
-    Beyond 30,000 auctions the decay falls with the root of their number. Under Adam, that acts as a penalty of 1/n.
+    Returns:
+        For how many epochs those weights were trained.
     """
-    easing = min(1.0, math.sqrt(_FULL_DECAY_AUCTIONS / len(auctions.log)))
-    return float(model.settings.weight_decay * easing)
-
-
-def run_stage(
-    module: ReserveModule,
-    auctions: EncodedLog,
-    stage: Stage,
-    context: RunContext,
-    keep_best: KeepBest,
-    record: Record,
-    further: Sequence[Callback] = (),
-) -> None:
-    """Train the module, from the stage's checkpoint if there is one.
-
-    Args:
-        module: From `new_module`.
-        auctions: The training auctions.
-        stage: What to train for.
-        context: The run.
-        keep_best: Decides when to stop, and which weights to keep.
-        record: Holds the stage's epochs, and its name within the run.
-        further: Callbacks to run after `keep_best`.
-    """
+    module = _new_module(model.to(context.device), auctions, stage, context)
+    keep_best = _new_keep_best(model, stage, context)
+    record = Record(context, context.unique_name(stage.name), stage.metric)
     settings = context.trainer
     batches = _batches(auctions, stage, context)
     batches.epoch = lambda: module.epoch
 
     # The falling rate of a cycle steadies the weights, so they need no averaging.
-    has_cycle = stage.is_one_cycle and settings.scheduler is None
-    average = WeightAverage(1 if has_cycle else WeightAverage.usual_steps(len(batches)))
+    module.has_cycle &= settings.scheduler is None
+    average = WeightAverage(1 if module.has_cycle else WeightAverage.usual_steps(len(batches)))
     divergence = StopOnDivergence()
-    callbacks: list[Callback] = [SeedEachEpoch(context, stage.name), average, divergence, keep_best, *further]
-    if has_cycle:
-        callbacks.append(OneCycle(stage.epochs, len(batches)))
+    callbacks: list[Callback] = [SeedEachEpoch(context, stage.name), average, divergence, keep_best, record]
     if settings.scheduler is not None:
         callbacks.append(FollowSchedule(settings.scheduler, record))
 
@@ -179,6 +118,17 @@ def run_stage(
     if divergence.reason is not None:
         last_whole_epoch = record.epochs[-1].number if record.epochs else 0
         _report_divergence(module, stage, divergence.reason, last_whole_epoch + 1, keep_best.best_epoch)
+    model.cpu().eval()
+    return keep_best.best_epoch
+
+
+def _new_keep_best(model: ReserveModel, stage: Stage, context: RunContext) -> KeepBest:
+    # Much of a cycle's gain comes at its end, so only the user's own patience cuts it short.
+    usual_patience = stage.epochs if model.trains_in_one_cycle else _USUAL_PATIENCE
+    patience = context.trainer.patience or usual_patience
+    if stage.keeps_by is None:
+        return KeepBest(patience, stage.min_epochs)
+    return KeepBestBy(stage.keeps_by, patience, stage.min_epochs)
 
 
 def _batches(auctions: EncodedLog, stage: Stage, context: RunContext) -> Batches:
@@ -192,6 +142,7 @@ def _fit(module: ReserveModule, batches: Batches, callbacks: list[Callback], sta
     # Lightning's hooks cost as much as a small step, so it steps the optimiser only where it has work to do there:
     # reducing gradients across processes, or applying the user's own Trainer settings.
     module.automatic_optimization = distributed.size() > 1 or not context.trainer.is_bare
+    module.steps_an_epoch = 0 if module.automatic_optimization else len(batches)
     loader = batches if module.automatic_optimization else _Grouped(batches)
     if _replays_steps(module, context):
         callbacks = [*callbacks, ReplaySteps()]
@@ -204,9 +155,9 @@ def _fit(module: ReserveModule, batches: Batches, callbacks: list[Callback], sta
 
 def _replays_steps(module: ReserveModule, context: RunContext) -> bool:
     """Whether the step can be a CUDA graph: it can if neither Lightning nor the user's code has a part in it."""
-    if context.device.type != "cuda" or module.automatic_optimization:
-        return False
     settings = context.trainer
+    if not settings.cuda_graph or context.device.type != "cuda" or module.automatic_optimization:
+        return False
     return settings.optimizer is None and settings.scheduler is None and can_be_captured(module)
 
 

@@ -32,16 +32,14 @@ def tf32():
 @pytest.mark.parametrize(
     "keys",
     [{"model": "demand"}, {"model": "mlp"}, {"model": "linear", "loss": "gamma"}],
-    ids=["a rate for each step", "a decay for each member", "a loss that sharpens"],
+    ids=["a rate for each step", "a loss that sharpens", "a ramp that narrows"],
 )
-def test_replayed_steps_learn_what_plain_ones_do(gpu, log, columns, keys, monkeypatch):
-    def fit():
-        trainer = {"accelerator": "cuda", "max_epochs": 3, "batch_size": 200, "refit": False}
+def test_replayed_steps_learn_what_plain_ones_do(gpu, log, columns, keys):
+    def fit(cuda_graph):
+        trainer = {"accelerator": "cuda", "max_epochs": 3, "batch_size": 200, "refit": False, "cuda_graph": cuda_graph}
         return rt.fit(log, **columns, **keys, trainer=trainer).model.state_dict()
 
-    replayed = fit()
-    monkeypatch.setattr("reserve_torch.training.stage.can_be_captured", lambda module: False)
-    torch.testing.assert_close(replayed, fit(), rtol=1e-3, atol=1e-3)
+    torch.testing.assert_close(fit(cuda_graph=True), fit(cuda_graph=False), rtol=1e-3, atol=1e-3)
 
 
 def test_a_kernels_reserves_keep_their_digits_under_tf32(gpu, tf32):

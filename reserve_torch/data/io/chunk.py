@@ -97,12 +97,19 @@ class Chunk:
 
     def find(self, name: str) -> str | None:
         """The column that `name` means, whatever its case and padding, and with spaces for underscores."""
-        if name in self.frame.schema:
+        found = self._columns_by_folded_name.get(fold(name), [])
+        if name in found:
             return name
-        found = [column for column in self.frame.columns if fold(column) == fold(name)]
         if len(found) > 1:
             raise InputError(f"{self.source}: {name!r} could mean any of {found}. Give the exact name.")
         return found[0] if found else None
+
+    @cached_property
+    def _columns_by_folded_name(self) -> dict[str, list[str]]:
+        columns: dict[str, list[str]] = {}
+        for column in self.frame.columns:
+            columns.setdefault(fold(column), []).append(column)
+        return columns
 
     def column(self, name: str) -> pl.Series:
         """The cells of the column that `name` means, under that name. A missing column is an `InputError`."""

@@ -90,7 +90,7 @@ def _fit_response(problem: FitProblem) -> FloorResponse:
     model = untrained_response(problem)
     likelihood = Likelihood(problem.train.sample)
     score = Score("fit", lambda model: likelihood.held_out(model, problem.validation))
-    stage = Stage("response", likelihood, score, problem.context.trainer.max_epochs)
+    stage = Stage("response", likelihood, score, problem.context.trainer.most_epochs)
     train_stage(model, problem.train, stage, problem.context)
     return model
 
@@ -99,7 +99,7 @@ def _choose(board: Leaderboard, constant: Candidate, network: Candidate, respons
     """What `model=auto` serves: the network, a single floor, or the logged floors."""
     problem = board.problem
     # The validation estimate is noisy and the network pools all arms, so it stands unless it is clearly worse.
-    chosen = constant if problem.lead(constant.model, network.model) > _CLEARLY_BETTER else network
+    chosen = constant if board.lead(constant, network) > _CLEARLY_BETTER else network
     is_timed = problem.settings.data.time is not None
     auctions = problem.train.encode(sample_in_order(problem.train.log))
     if not doubts_about_floors(response, auctions, is_timed):

@@ -1,6 +1,5 @@
-"""`model=auto`: fit several models, and keep the simplest that the validation auctions bear out."""
+"""`model=auto`: the demand network, if the validation auctions show that it beats the simple rivals."""
 
-import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,25 +9,22 @@ from reserve_torch._core.options import Selection
 from reserve_torch.features.batch import Batch
 from reserve_torch.features.loader import EncodedLog
 from reserve_torch.methods.leaderboard import LOGGED, Leaderboard
-from reserve_torch.methods.model_choices import AutoSettings, model_choices
+from reserve_torch.methods.model_choices import model_choices
 from reserve_torch.methods.problem import Candidate, FitProblem
-from reserve_torch.methods.replay.exact import fit_shared
+from reserve_torch.methods.replay.curves import fit_curves
+from reserve_torch.methods.replay.exact import SegmentSearch, fit_shared
 from reserve_torch.methods.replay.hidden_bids import HiddenBids
-from reserve_torch.methods.replay.recipes import fit_model, takes_a_loss
+from reserve_torch.methods.replay.recipes import fit_model, is_trained_by_gradient
 from reserve_torch.models import Demand, ReserveModel
-from reserve_torch.models.average import Average
 from reserve_torch.models.constant import Constant
 from reserve_torch.models.curves.segment_demand import SegmentDemand
+from reserve_torch.models.segments import Segments
 
 NO_RESERVE = "no reserve"
+_FEWEST_ATOMS_TO_BLEND = 5
+"""What the segments add to the network is the exact prices at which each one's bids pile up."""
 _NETWORK_PRIORS = (30.0, 300.0)
 """In a blend with the segments, the network counts as one of these numbers of auctions."""
-_LEAD_WORTH_TRAINING_FOR = 1.005
-"""A model goes on training only while it can hope for this multiple of the demand network's revenue."""
-_PRICE_OF_SPEED = 0.003
-"""A model that predicts about ten times as fast is served if it is shown to lose less than this share of revenue."""
-_FEWEST_UNITS_TO_PREFER_SPEED = 30_000
-"""With fewer validation units, a quick model looks better than it is, since it was tuned on them."""
 
 
 def choose_automatically(
@@ -43,87 +39,44 @@ def choose_automatically(
         tries_models: If not, the choice is between a constant and what the seller has.
     """
     problem = board.problem
-    settings: AutoSettings = problem.settings.model.settings
+    evidence = problem.settings.model.settings.evidence
     no_reserve = board.enter(Candidate(NO_RESERVE, Constant(problem.layout)))
     label = "shared constant" if problem.mechanism.personal else "constant"
     constant = board.enter(fit_shared(problem, Constant.Settings().guard, label))
-    models = _enter_models(board, _models_to_try(problem, settings) if tries_models else [], hidden)
-    best = max(models, key=lambda candidate: board.revenues[candidate.label], default=constant)
 
-    def beats(candidate: Candidate, rival: Candidate, standard_errors: float) -> bool:
-        return problem.lead(candidate.model, rival.model) > standard_errors
+    def choose_among(models: list[Candidate]) -> Candidate:
+        best = max(models, key=lambda candidate: board.revenues[candidate.label], default=constant)
+        # A step up in complexity must be more than luck, and the step from no reserve most of all.
+        passes = board.lead(best, no_reserve) > evidence
+        if passes and board.lead(best, constant) > evidence / 2:
+            chosen = best
+        elif board.lead(constant, no_reserve) > evidence:
+            chosen = constant
+        else:
+            chosen = best if passes else no_reserve
+        return against_logged_floors(board, chosen, logged, evidence / 2)
 
-    # A step up in complexity must be more than luck, and the step from no reserve most of all.
-    def is_clear_choice(candidate: Candidate) -> bool:
-        return beats(candidate, no_reserve, settings.evidence) and beats(candidate, constant, settings.evidence / 2)
-
-    favourite = _favourite_over(board, best, settings.evidence / 2)
-    if favourite is not None and is_clear_choice(favourite):
-        chosen = favourite
-    elif is_clear_choice(best):
-        chosen = best
-    elif beats(constant, no_reserve, settings.evidence):
-        chosen = constant
-    else:
-        chosen = best if beats(best, no_reserve, settings.evidence) else no_reserve
-
-    quicker = _quicker_and_as_good(board, chosen, models, settings.evidence)
-    if quicker is not None and is_clear_choice(quicker):
-        chosen = quicker
-    return against_logged_floors(board, chosen, logged, settings.evidence / 2)
+    models = _models_to_try(problem) if tries_models else []
+    if hidden is None and _may_check_briefly(problem, models):
+        chosen = choose_among(_enter_models(board, models, hidden, is_brief=True))
+        if chosen.is_half_trained and not chosen.keeps_floors:
+            return chosen
+    # Some patterns show only late in training, so a network that lost in a brief check gets its whole length.
+    return choose_among(_enter_models(board, models, hidden, is_brief=False))
 
 
-def _favours_demand(problem: FitProblem) -> bool:
-    """Whether the demand network sets the pace. It does unless the auction's rules are beyond its curves."""
-    return problem.context.recipe.favours_demand and problem.mechanism.has_exact_terms
+def _may_check_briefly(problem: FitProblem, models: list[Selection]) -> bool:
+    """Whether a demand network is the only model to be trained, and will be trained further if it is chosen."""
+    settings = problem.settings
+    if not settings.trainer.refit or settings.min_fill_rate:
+        return False
+    trained = [model for model in models if is_trained_by_gradient(model)]
+    return len(trained) == 1 and trained[0].name == Demand.name and trained[0].settings.bumps != 0
 
 
-def _favourite_over(board: Leaderboard, best: Candidate, standard_errors: float) -> Candidate | None:
-    """The favourite, if `best` earns more on validation but does not lead it by `standard_errors`.
-
-    The favourite is the demand network, or its mean with the MLP if that earns more. The other models' epochs, columns
-    and multiples were picked by their revenue on these very auctions, which flatters them. So for the comparison, the
-    favourite is given its best multiple too.
-    """
-    problem = board.problem
-    if Demand.name not in board.candidates or not _favours_demand(problem):
-        return None
-    means = [label for label, candidate in board.candidates.items() if isinstance(candidate.model, Average)]
-    favourite = board.candidates[max([Demand.name, *means], key=lambda label: board.revenues[label])]
-    if board.revenues[best.label] <= board.revenues[favourite.label]:
-        return None
-    is_beaten = problem.lead(best.model, _at_best_multiple(problem, favourite.model)) > standard_errors
-    return None if is_beaten else favourite
-
-
-def _quicker_and_as_good(
-    board: Leaderboard, chosen: Candidate, models: list[Candidate], standard_errors: float
-) -> Candidate | None:
-    """The best model that is quick to predict, if a large log shows that the slow `chosen` earns hardly more."""
-    problem = board.problem
-    if problem.validation_units < _FEWEST_UNITS_TO_PREFER_SPEED or not _favours_demand(problem):
-        return None
-    quick = [candidate for candidate in models if not candidate.model.is_slow]
-    if not chosen.model.is_slow or not quick:
-        return None
-    best = max(quick, key=lambda candidate: board.revenues[candidate.label])
-    good_enough = (1 - _PRICE_OF_SPEED) * problem.outcome(chosen.model).revenue
-    is_as_good = problem.advantage(problem.outcome(best.model).revenue, good_enough) > standard_errors
-    return best if is_as_good else None
-
-
-def _at_best_multiple(problem: FitProblem, model: ReserveModel) -> ReserveModel:
-    """A copy of the model with the multiple that earns the most on validation, unless it is held to a fill target."""
-    if problem.settings.min_fill_rate:
-        return model
-    rescaled = copy.deepcopy(model)
-    rescaled.multiple *= problem.best_multiple(model)
-    return rescaled
-
-
-def _models_to_try(problem: FitProblem, settings: AutoSettings) -> list[Selection]:
+def _models_to_try(problem: FitProblem) -> list[Selection]:
     has_features = problem.layout.numeric or problem.layout.labels
-    models = list(settings.selections) if has_features else []
+    models = problem.settings.models if has_features else []
     if problem.mechanism.personal:
         # Where reserves are personal, this is one reserve for each bidder.
         models.insert(0, Selection.parse("model", Constant.name, model_choices()))
@@ -139,34 +92,37 @@ def _on_log_prices(model: Selection) -> Selection:
     return Selection.parse("model", {"name": model.name, "link": "log"}, model_choices())
 
 
-def _enter_models(board: Leaderboard, models: list[Selection], hidden: HiddenBids | None) -> list[Candidate]:
-    """Fit and enter each model, and then the blends of those that blend well."""
-    context = board.problem.context
-    entered: list[Candidate] = []
-    fitted: dict[str, Candidate] = {}
-    numbered = list(enumerate(models, 1))
-    if _favours_demand(board.problem):
-        # The models that take a loss go last, so that they have a leader to race.
-        numbered.sort(key=lambda pair: takes_a_loss(pair[1]))
-    for number, model in numbered:
-        candidate = fit_model(board.problem, model, hidden)
-        if candidate.label in board.candidates:
+def _enter_models(
+    board: Leaderboard, models: list[Selection], hidden: HiddenBids | None, is_brief: bool
+) -> list[Candidate]:
+    """Fit and enter each model in turn. Returns those that may be chosen."""
+    problem = board.problem
+    entered: dict[str, Candidate] = {}
+    for number, model in enumerate(models, 1):
+        if is_brief and model.name == Demand.name:
+            candidate = fit_curves(problem, model, is_brief=True)
+        else:
+            candidate = fit_model(problem, model, hidden)
+        if candidate.label in entered:
             candidate = replace(candidate, label=f"{candidate.label} {number}")
-        fitted[model.name] = candidate
-        entered.append(board.enter(candidate))
-        if candidate.label == Demand.name and _favours_demand(board.problem):
-            leader = _at_best_multiple(board.problem, entered[-1].model)
-            context.revenue_to_beat = _LEAD_WORTH_TRAINING_FOR * board.problem.revenue(leader)
+        entered[candidate.label] = board.enter(candidate)
 
-    demand = fitted.get("demand")
-    if demand is not None and "segments" in fitted:
-        blend = with_segments(board.problem, demand, fitted["segments"].model.settings.by, _NETWORK_PRIORS)
-        entered.append(board.enter(blend))
-        if board.revenues[blend.label] >= board.revenues[demand.label]:
-            demand = blend
-    if demand is not None and "mlp" in fitted:
-        entered.append(board.enter(mean_of(demand, fitted["mlp"])))
-    return entered
+    demand = entered.get(Demand.name)
+    if demand is not None and (by := _columns_to_blend_by(problem, demand, entered.get(Segments.name))):
+        blend = board.enter(with_segments(problem, demand, by, _NETWORK_PRIORS))
+        # Its columns and its prior were picked on the validation auctions, which flatters it.
+        if board.lead(blend, demand) > problem.settings.model.settings.evidence / 2:
+            entered[blend.label] = blend
+    return list(entered.values())
+
+
+def _columns_to_blend_by(problem: FitProblem, demand: Candidate, segments: Candidate | None) -> tuple[str, ...]:
+    """Those of the `segments` if that model was tried. Otherwise some labels, if bids pile up on many prices."""
+    if segments is not None:
+        return tuple(segments.model.settings.by)
+    if demand.model.settings.atoms < _FEWEST_ATOMS_TO_BLEND:
+        return ()
+    return SegmentSearch(problem).best_columns(list(problem.layout.labels))
 
 
 def with_segments(problem: FitProblem, demand: Candidate, by: tuple[str, ...], priors: Sequence[float]) -> Candidate:
@@ -182,16 +138,7 @@ def with_segments(problem: FitProblem, demand: Candidate, by: tuple[str, ...], p
     def refit(auctions: EncodedLog) -> SegmentDemand:
         return blend(demand.final(auctions), auctions, best.settings.prior)
 
-    return Candidate(best.name, best, refit)
-
-
-def mean_of(first: Candidate, second: Candidate) -> Candidate:
-    """The candidate whose reserve is the mean of these two's."""
-
-    def refit(auctions: EncodedLog) -> Average:
-        return Average.over(first.final(auctions), second.final(auctions))
-
-    return Candidate(f"mean of {first.label} and {second.label}", Average.over(first.model, second.model), refit)
+    return Candidate(best.name, best, refit, is_half_trained=demand.is_half_trained)
 
 
 def against_logged_floors(board: Leaderboard, chosen: Candidate, logged: Batch, standard_errors: float) -> Candidate:
@@ -215,6 +162,6 @@ def against_logged_floors(board: Leaderboard, chosen: Candidate, logged: Batch, 
         # Dropping floors that earn nothing needs no proof.
         standard_errors = -math.inf
     earns_more = board.revenues[chosen.label] >= board.revenues[LOGGED]
-    if earns_more and problem.advantage(problem.outcome(chosen.model).revenue, revenue) > standard_errors:
+    if earns_more and problem.advantage(board.earnings[chosen.label], revenue) > standard_errors:
         return chosen
     return replace(chosen, label=LOGGED, keeps_floors=True)

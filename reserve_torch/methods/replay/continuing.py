@@ -7,14 +7,13 @@ from typing import cast
 
 import torch
 
-from reserve_torch._core.keys import was_given
 from reserve_torch._core.messages import note
 from reserve_torch._core.options import Selection
 from reserve_torch.features.batch import Batch
 from reserve_torch.features.loader import EncodedLog
 from reserve_torch.methods.model_choices import model_choices
 from reserve_torch.methods.problem import Candidate, FitProblem
-from reserve_torch.methods.replay.auto import mean_of, with_segments
+from reserve_torch.methods.replay.auto import with_segments
 from reserve_torch.methods.replay.curves import train_curves
 from reserve_torch.methods.replay.direct import train_on_revenue
 from reserve_torch.methods.replay.hidden_bids import HiddenBids
@@ -53,9 +52,7 @@ def go_on(problem: FitProblem, earlier: ReserveModel, hidden: HiddenBids | None)
         earlier = copy.deepcopy(earlier)
         earlier.unrelax()
     context = problem.context
-    trainer = context.trainer
-    if not was_given("trainer.max_epochs"):
-        trainer = trainer.replace(max_epochs=_EPOCHS)
+    trainer = context.trainer.replace(max_epochs=context.trainer.max_epochs or _EPOCHS)
     rehearsal = Rehearsal.of(earlier, torch.cat([problem.train.sample.codes, problem.validation.codes]))
     short_problem = replace(problem, train=rehearsal.within(problem.train), context=replace(context, trainer=trainer))
     return _Continuation(problem, short_problem, rehearsal, earlier, hidden).go_on_from(earlier)
@@ -74,7 +71,7 @@ class _Continuation:
     def go_on_from(self, model: ReserveModel) -> Candidate:
         if isinstance(model, Average):
             first, second = (self.go_on_from(cast(ReserveModel, part)) for part in model.parts)
-            return mean_of(first, second)
+            return _mean_of(first, second)
         if isinstance(model, SegmentDemand):
             return with_segments(self.problem, self.go_on_from(model.demand), model.settings.by, [model.settings.prior])
         if isinstance(model, Demand) and self.hidden is None:
@@ -127,7 +124,7 @@ class _Continuation:
             model.scale *= _bids_over_reserves(model, self.problem.mechanism.as_second_price(sample))
         solver = solver.replace(warm_start=has_warm_start)
         problem = self.short_problem if needs_regression else _with_large_batches(self.short_problem)
-        (candidate,) = train_on_revenue(problem, {model.name: model}, solver, sharpness_epoch=_SHARPNESS_EPOCH)
+        candidate = train_on_revenue(problem, model.name, model, solver, sharpness_epoch=_SHARPNESS_EPOCH)
         return self._with_rehearsed_refit(candidate)
 
     def _with_rehearsed_refit(self, candidate: Candidate) -> Candidate:
@@ -162,6 +159,15 @@ class _Continuation:
         selection = Selection.parse("model", choice, model_choices())
         rehearsed = replace(self.problem, train=self.short_problem.train)
         return self._with_rehearsed_refit(fit_model(rehearsed, selection, self.hidden))
+
+
+def _mean_of(first: Candidate, second: Candidate) -> Candidate:
+    """The candidate whose reserve is the mean of these two's."""
+
+    def refit(auctions: EncodedLog) -> Average:
+        return Average.over(first.final(auctions), second.final(auctions))
+
+    return Candidate(f"mean of {first.label} and {second.label}", Average.over(first.model, second.model), refit)
 
 
 def _with_large_batches(problem: FitProblem) -> FitProblem:

@@ -6,12 +6,11 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from reserve_torch._core.keys import was_given
 from reserve_torch._core.options import Selection
 from reserve_torch.features.batch import Batch
 from reserve_torch.features.loader import EncodedLog, PackedLog
 from reserve_torch.methods.problem import Candidate, FitProblem
-from reserve_torch.methods.replay.networks import epochs_per_pass, trained_further
+from reserve_torch.methods.replay.networks import epochs_per_pass, refit_epochs, trained_further
 from reserve_torch.models import CurveModel, Demand
 from reserve_torch.models.base import MODELS
 from reserve_torch.models.ramps import with_ramps
@@ -19,7 +18,7 @@ from reserve_torch.training.objectives import Likelihood, Score
 from reserve_torch.training.stage import Stage, train_stage
 
 # The cycle in which a demand network with bumps is trained.
-_EPOCHS_ON_A_SMALL_LOG = 16
+_EPOCHS_ON_A_SMALL_LOG = 12
 _FEWEST_EPOCHS = 4
 _SHORTENS_BEYOND = 15_000
 _SHORTENING_RATE = 0.35
@@ -27,9 +26,10 @@ _SHORTENING_RATE = 0.35
 _NEARLY_EXACT = 0.99
 """Where the features explain this share of the log price, the network's own errors are most of what is left."""
 _STEPS_AN_EPOCH = 32
-_DECAY_SHARE = 0.4
-"""AdamW's decay grows with the learning rate, which is higher in a cycle."""
-_REFIT_LR_SHARE = 0.2
+_BRIEF_SHARE = 5 / 12
+"""The share of those epochs that a network gets before it is checked, if it is trained briefly."""
+_REFIT_SHARE = 7 / 12
+_REFIT_LR_SHARE = 0.75
 
 _HELD_OUT_AUCTIONS = 5000
 """Epochs are compared on the same auctions, so this many tell their likelihoods apart."""
@@ -39,34 +39,46 @@ _RAMP_AUCTIONS = 20_000
 """The ramps' knots are quantiles of at most this many."""
 
 
-def fit_curves(problem: FitProblem, selection: Selection, stops_on_likelihood: bool = False) -> Candidate:
+def fit_curves(
+    problem: FitProblem, selection: Selection, stops_on_likelihood: bool = False, is_brief: bool = False
+) -> Candidate:
     """Train a curve model, and keep the epoch that does best on the validation auctions.
 
-    Where hidden bids leave their revenue unknown, `stops_on_likelihood` judges an epoch by how well it fits them.
+    Args:
+        problem: The auctions.
+        selection: The model.
+        stops_on_likelihood: Judge an epoch by how well it fits the bids, where hidden ones leave its revenue unknown.
+        is_brief: Train a network with bumps only for long enough to check it, and leave the rest to its refit.
     """
-    return train_curves(problem, _untrained(problem, selection), stops_on_likelihood)
+    return train_curves(problem, _untrained(problem, selection), stops_on_likelihood, is_brief)
 
 
-def train_curves(problem: FitProblem, model: CurveModel, stops_on_likelihood: bool = False) -> Candidate:
+def train_curves(
+    problem: FitProblem, model: CurveModel, stops_on_likelihood: bool = False, is_brief: bool = False
+) -> Candidate:
     """`fit_curves`, for a model that has been built. It is trained in place."""
     context = problem.context
     likelihood = Likelihood(problem.train.sample, problem.mechanism.as_second_price)
     held_out = problem.validation.subsample(_HELD_OUT_AUCTIONS)
     held_out_fit = Score("log-likelihood", lambda model: likelihood.held_out(model, held_out))
     score = held_out_fit if stops_on_likelihood else Score("revenue", problem.revenue)
-    stage = Stage(model.name, likelihood, score, context.trainer.max_epochs, epochs_per_pass(problem.train))
+    stage = Stage(model.name, likelihood, score, context.trainer.most_epochs, epochs_per_pass(problem.train))
     if isinstance(model, Demand):
         stage = _stage_for_demand(stage, model, problem, held_out_fit)
-    refit_stage = replace(stage, lr_share=_REFIT_LR_SHARE) if stage.is_one_cycle else stage
 
-    packed, packed_stage = _packed_if_possible(problem, model, problem.train, stage)
-    best_epoch = train_stage(model, packed, packed_stage, context)
+    is_brief = is_brief and model.trains_in_one_cycle
+    first_stage = replace(stage, epochs=max(1, round(_BRIEF_SHARE * stage.epochs))) if is_brief else stage
+    best_epoch = train_stage(model, *_packed_if_possible(problem, model, problem.train, first_stage), context)
 
     def refit(auctions: EncodedLog) -> CurveModel:
-        packed, packed_stage = _packed_if_possible(problem, model, auctions, refit_stage)
-        return trained_further(model, packed, packed_stage, best_epoch, context)
+        last_stage = replace(stage, epochs=refit_epochs(stage, best_epoch))
+        if model.trains_in_one_cycle:
+            # In a timed log the latest auctions matter most, so the refit is a whole cycle at nearly the full rate.
+            epochs = max(round(_REFIT_SHARE * stage.epochs), epochs_per_pass(auctions))
+            last_stage = replace(stage, epochs=min(epochs, context.trainer.most_epochs), lr_share=_REFIT_LR_SHARE)
+        return trained_further(model, *_packed_if_possible(problem, model, auctions, last_stage), context)
 
-    return Candidate(model.name, model, refit)
+    return Candidate(model.name, model, refit, is_half_trained=is_brief)
 
 
 def _stage_for_demand(stage: Stage, model: Demand, problem: FitProblem, held_out_fit: Score) -> Stage:
@@ -82,10 +94,6 @@ def _stage_for_demand(stage: Stage, model: Demand, problem: FitProblem, held_out
         score=stage.score if records_revenue else held_out_fit,
         keeps_by=held_out_fit if records_revenue else None,
         epochs=epochs,
-        # Much of the gain comes at the end of the cycle, so only a user's own patience cuts it short.
-        min_epochs=stage.min_epochs if was_given("trainer.patience") else epochs,
-        is_one_cycle=True,
-        decay_share=_DECAY_SHARE,
         steps_an_epoch=_STEPS_AN_EPOCH,
     )
 
@@ -107,8 +115,6 @@ def _untrained(problem: FitProblem, selection: Selection) -> CurveModel:
     auctions = problem.mechanism.as_second_price(problem.train.sample.subsample(_STARTING_AUCTIONS))
     pieces = None
     if issubclass(kind, Demand):
-        if not problem.context.recipe.mixes_bumps:
-            settings["bumps"] = 0
         pieces = _pieces(problem, auctions, has_bumps=settings.get("bumps") != 0)
         settings["pieces"] = len(pieces)
     with problem.context.seeded(kind.name):
@@ -139,7 +145,7 @@ def _packed_if_possible(
     """Put auctions with the same features side by side, so that the network runs once for them all."""
     context = problem.context
     # A batch size that the user gave counts auctions, and a packed row holds many.
-    may_pack = model.takes_packed_rows and context.recipe.packs_repeated_rows and context.trainer.batch_size is None
+    may_pack = model.takes_packed_rows and context.trainer.batch_size is None
     packed = PackedLog.of(auctions, problem.mechanism.as_second_price) if may_pack else None
     if packed is None:
         return auctions, stage

@@ -1,7 +1,6 @@
 """The models that are solved exactly: one reserve for all, one for each segment, or one for each bidder."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -110,46 +109,58 @@ def fit_segments(problem: FitProblem, selection: Selection) -> Candidate:
         if name not in features:
             raise InputError(f"model.by names {name!r}, which is not a feature. {suggest(name, features)}")
 
-    def solve(auctions: Batch, by: Columns, size: int) -> Segments:
-        by_evidence = settings.min_auctions is None
-        return Segments.exact(
-            problem.layout, auctions, **problem.limits, by=by, min_auctions=size, by_evidence=by_evidence
-        )
-
-    sample = problem.mechanism.as_second_price(problem.on_device(problem.train.sample.subsample(_SEARCH_AUCTIONS)))
-
-    def revenue(by: Columns, size: int) -> float:
-        return problem.revenue(solve(sample, by, size))
-
-    sizes = (settings.min_auctions,) if settings.min_auctions else _SEGMENT_SIZES
-    by = settings.by
-    if by is None:
-        middle_size = sizes[len(sizes) // 2]
-        by = _choose_columns(features, lambda columns: revenue(columns, middle_size))
-    size = max(sizes, key=lambda size: revenue(by, size))
+    search = SegmentSearch(problem, settings.min_auctions)
+    by = search.best_columns(features) if settings.by is None else settings.by
+    size = search.best_size(by)
 
     def fit(auctions: EncodedLog) -> Segments:
-        return solve(problem.mechanism.as_second_price(auctions.sample_on(problem.context.device)), by, size)
+        return search.solve(problem.mechanism.as_second_price(auctions.sample_on(problem.context.device)), by, size)
 
     return Candidate("segments", fit(problem.train), fit)
 
 
-def _choose_columns(features: list[str], revenue_of: Callable[[Columns], float]) -> Columns:
-    """Add the column that earns the most, for as long as one is worth adding.
+class SegmentSearch:
+    """Fits segments to a sample of the training auctions, and compares them on the validation auctions.
 
-    The first is always taken: a model of segments was asked for, and `auto` compares it with a constant anyway.
+    Args:
+        problem: The auctions.
+        min_auctions: The fewest for a segment of its own. By default several sizes are tried, and a smaller segment
+            still counts if its prices clearly differ.
     """
-    chosen: Columns = ()
-    best_revenue = -math.inf
-    for _ in track(range(min(_MOST_COLUMNS, len(features))), "Choosing segments", _MOST_COLUMNS):
-        revenues = {name: revenue_of((*chosen, name)) for name in features}
-        best, *others = sorted(revenues, key=lambda name: -revenues[name])
-        if revenues[best] <= best_revenue * _WORTH_A_COLUMN:
-            break
-        chosen = (*chosen, best)
-        best_revenue = revenues[best]
-        features = others[:_RUNNERS_UP]
-    return chosen
+
+    def __init__(self, problem: FitProblem, min_auctions: int | None = None) -> None:
+        self._problem = problem
+        self._by_evidence = min_auctions is None
+        self._sizes = (min_auctions,) if min_auctions else _SEGMENT_SIZES
+        sample = problem.on_device(problem.train.sample.subsample(_SEARCH_AUCTIONS))
+        self._sample = problem.mechanism.as_second_price(sample)
+
+    def solve(self, auctions: Batch, by: Columns, size: int) -> Segments:
+        problem = self._problem
+        return Segments.exact(
+            problem.layout, auctions, **problem.limits, by=by, min_auctions=size, by_evidence=self._by_evidence
+        )
+
+    def best_size(self, by: Columns) -> int:
+        return max(self._sizes, key=lambda size: self._revenue(by, size))
+
+    def best_columns(self, features: list[str]) -> Columns:
+        """Add the column that earns the most, for as long as one is worth adding. The first is always taken."""
+        middle_size = self._sizes[len(self._sizes) // 2]
+        chosen: Columns = ()
+        best_revenue = -math.inf
+        for _ in track(range(min(_MOST_COLUMNS, len(features))), "Choosing segments", _MOST_COLUMNS):
+            revenues = {name: self._revenue((*chosen, name), middle_size) for name in features}
+            best, *others = sorted(revenues, key=lambda name: -revenues[name])
+            if revenues[best] <= best_revenue * _WORTH_A_COLUMN:
+                break
+            chosen = (*chosen, best)
+            best_revenue = revenues[best]
+            features = others[:_RUNNERS_UP]
+        return chosen
+
+    def _revenue(self, by: Columns, size: int) -> float:
+        return self._problem.revenue(self.solve(self._sample, by, size))
 
 
 def _highest_for_fill(prices: Batch, min_fill_rate: float | None) -> float:

@@ -9,7 +9,7 @@ from reserve_torch.features.batch import Batch
 from reserve_torch.features.loader import EncodedLog
 from reserve_torch.methods.base import Method, policy_of
 from reserve_torch.methods.leaderboard import Leaderboard
-from reserve_torch.methods.model_choices import AUTO, AutoSettings, models_to_fit
+from reserve_torch.methods.model_choices import AUTO, AutoSettings
 from reserve_torch.methods.problem import Candidate, FitProblem, SelectionResult
 from reserve_torch.methods.replay.auto import NO_RESERVE, against_logged_floors, choose_automatically
 from reserve_torch.methods.replay.continuing import go_on
@@ -39,7 +39,7 @@ class Replay(Method):
         if settings.solver.name == "dc":
             _check_dc(settings)
             return
-        models = models_to_fit(settings.model)
+        models = settings.models
         if not any(map(takes_a_loss, models)):
             why = f"model={settings.model.name} fits no linear, mlp, kernel or custom model, which alone take one"
             warn_unused("loss", "solver", why=why)
@@ -53,7 +53,7 @@ class Replay(Method):
         return settings.model.name != Constant.name
 
     def fewest_auctions_for_a_gpu(self, settings: Settings) -> float:
-        if settings.solver.name == "dc" or any(map(is_trained_by_gradient, models_to_fit(settings.model))):
+        if settings.solver.name == "dc" or any(map(is_trained_by_gradient, settings.models)):
             return super().fewest_auctions_for_a_gpu(settings)
         return _FEWEST_AUCTIONS_TO_SWEEP_ON_A_GPU
 

@@ -17,18 +17,20 @@ _EPOCHS_PER_REFIT_EPOCH = 3
 """A refit runs one epoch for each this many that the model needed at first."""
 
 
-def trained_further(model: Model, auctions: EncodedLog, stage: Stage, best_epoch: int, context: RunContext) -> Model:
-    """A copy of the model after a few more epochs, on auctions that include the validation ones.
+def trained_further(model: Model, auctions: EncodedLog, stage: Stage, context: RunContext) -> Model:
+    """A copy of the model after all the epochs of `stage`, on auctions that include the validation ones.
 
-    In a timed log those are the freshest. Nothing is left to stop on, so the length goes by the first training's,
-    and is at most half of what that was allowed.
+    In a timed log those are the freshest. Nothing is left to stop on.
     """
-    epochs = max(_FEWEST_REFIT_EPOCHS, best_epoch // _EPOCHS_PER_REFIT_EPOCH)
-    epochs = min(epochs, math.ceil(stage.epochs / 2))
-    refit = replace(stage, name=f"{stage.name} refit", score=None, keeps_by=None, epochs=epochs)
     final = copy.deepcopy(model)
-    train_stage(final, auctions, refit, context)
+    train_stage(final, auctions, replace(stage, name=f"{stage.name} refit", score=None, keeps_by=None), context)
     return final
+
+
+def refit_epochs(stage: Stage, best_epoch: int) -> int:
+    """A few epochs, which go by how many the model needed in `stage`, and are at most half of what that allowed."""
+    epochs = max(_FEWEST_REFIT_EPOCHS, best_epoch // _EPOCHS_PER_REFIT_EPOCH)
+    return min(epochs, math.ceil(stage.epochs / 2))
 
 
 def epochs_per_pass(auctions: EncodedLog) -> int:

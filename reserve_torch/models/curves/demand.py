@@ -24,7 +24,9 @@ from reserve_torch.stats.sums import tail_sums
 _FEWEST_NEWER_PRICES = 128
 """A log may have needed few prices, which must not bind a newer one."""
 _USUAL_BUMPS = 3
-_SHARING_MEMBERS_ON_A_SMALL_LOG = 4
+_MOST_SHARING_MEMBERS = 4
+_AUCTIONS_OF_ALL_MEMBERS = 16_000
+"""Members that share their layers are added for as long as they see no more auctions between them than this."""
 _SMALL_LOG = 60_000
 _MEMBERS_ON_A_SMALL_LOG = 5
 _MEDIUM_LOG = 300_000
@@ -189,6 +191,10 @@ class Demand(CurveModel):
         losses: Tensor = self.top.loss(heads, hidden, self.prices, logged[: len(heads)])
         return losses
 
+    @property
+    def trains_in_one_cycle(self) -> bool:
+        return bool(self.settings.bumps)
+
     def is_decayed(self, name: str, weight: Tensor) -> bool:
         # Decay pulls towards 0, and these start at 1 or -1.
         return super().is_decayed(name, weight) and name not in ("trunk.gates", "trunk.factors")
@@ -232,8 +238,10 @@ class Demand(CurveModel):
 
 def ensemble_size(auctions: int, shares_layers: bool = False) -> int:
     """How many networks to average. An ensemble evens out the noise of a small log; a large one has less noise."""
+    if shares_layers:
+        return min(_MOST_SHARING_MEMBERS, max(1, _AUCTIONS_OF_ALL_MEMBERS // auctions))
     if auctions < _SMALL_LOG:
-        return _SHARING_MEMBERS_ON_A_SMALL_LOG if shares_layers else _MEMBERS_ON_A_SMALL_LOG
+        return _MEMBERS_ON_A_SMALL_LOG
     if auctions < _MEDIUM_LOG:
         return _MEMBERS_ON_A_MEDIUM_LOG
     return 1
