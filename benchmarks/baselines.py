@@ -1,6 +1,5 @@
 """Plain versions of the hot paths. The benchmarks time ours against them, and the tests check that they agree."""
 
-import clarabel
 import numpy as np
 import torch
 from scipy import sparse
@@ -15,6 +14,8 @@ def qp_step(problem: LinearProblem) -> ConvexStep:
     A hinge is its left line plus a slack s ≥ max(0, x·w - kink) times the jump in slope, which puts X in the
     constraints once, where the paper's eq. 10 has it twice.
     """
+    import clarabel
+
     x, weight = problem.x.numpy(), problem.weight.numpy()
     rows, width = x.shape
     slack, ball = -sparse.eye_array(rows), -sparse.eye_array(width + 1, width, k=-1)

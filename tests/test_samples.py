@@ -52,34 +52,19 @@ def test_an_experiment_keeps_its_floors_and_knows_its_logs():
         experiment.observe(pl.read_csv(SAMPLES / "experiment" / "day.csv"))
 
 
-@pytest.mark.parametrize(
-    ("folder", "command", "message"),
-    [
-        ("interrupted", ["train", "model=linear"], "Resumed linear warm start from its checkpoint, after epoch 2"),
-        ("study", ["tune", "model=segments", "trials=3"], "Resumed the study after 2"),
-    ],
-)
-def test_unfinished_work_resumes(cli, tmp_path, folder, command, message):
+def test_an_unfinished_study_resumes(cli, tmp_path):
     shutil.copy(SAMPLES / "log.csv", tmp_path)
-    shutil.copytree(SAMPLES / folder, tmp_path / "run")
-    assert message in cli(*command, *KEYS, "out=run").err
+    shutil.copytree(SAMPLES / "study", tmp_path / "run")
+    assert "Resumed the study after 2" in cli("tune", "model=segments", "trials=3", *KEYS, "out=run").err
 
 
-@pytest.mark.parametrize(
-    ("folder", "stages"),
-    [
-        ("second-release", ["mlp, decay 2 warm start", "mlp, decay 0.05", "demand"]),
-        ("third-release", ["demand", "mlp variants warm start"]),
-    ],
-)
-def test_an_interrupted_choice_of_models_resumes_with_the_recipe_of_its_release(cli, tmp_path, folder, stages):
+@pytest.mark.parametrize("folder", ["v1/interrupted", "interrupted/second-release", "interrupted/third-release"])
+def test_an_unfinished_run_of_an_earlier_release_starts_again_and_says_so(cli, metrics, tmp_path, folder):
     shutil.copy(SAMPLES / "log.csv", tmp_path)
-    shutil.copytree(SAMPLES.with_name("interrupted") / folder, tmp_path / "run")
-    small = "hidden:[3],embedding:1"
-    candidates = f"model.candidates=[{{name:mlp,{small}}},{{name:demand,{small},price_points:8,members:2}}]"
-    messages = " ".join(cli("train", *KEYS, candidates, "trainer.max_epochs=3", "out=run").err.split())
-    for stage in stages:
-        assert f"Resumed {stage} from its checkpoint" in messages
+    shutil.copytree(SAMPLES.parent / folder, tmp_path / "run")
+    assert "starts afresh" in " ".join(cli("train", "model=linear", *KEYS, "out=run").err.split())
+    cli("train", "model=linear", *KEYS, "out=fresh")
+    assert metrics("run")["revenue"] == metrics("fresh")["revenue"]
 
 
 def test_a_demand_network_with_bumps_sets_the_reserves_that_it_did():

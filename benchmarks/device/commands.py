@@ -30,7 +30,7 @@ SEED_DEVIATIONS = 2
 LEAST_NOISE = 0.01
 """Revenue may differ from the CPU's by so many standard deviations of one seed's, or else by this share."""
 SIMULATED_AUCTIONS = 20_000
-MOST_WORKERS = 12
+MOST_WORKERS = 14
 """Each holds a CUDA context, of about half a gigabyte."""
 
 BF16 = "+trainer.precision=bf16-mixed"
@@ -137,7 +137,7 @@ class Job(NamedTuple):
     keys: list[str]
 
     def training(self, device):
-        return [*self.data_keys, *self.keys, f"trainer.accelerator={device}", "trainer.cuda_graph=true"]
+        return [*self.data_keys, *self.keys, f"trainer.accelerator={device}"]
 
 
 def run(check, job, folder):

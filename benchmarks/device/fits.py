@@ -32,7 +32,7 @@ from reserve_torch.training.trainer import quiet_lightning
 
 MILLION = 1_000_000
 EPOCHS = 2 * SCHEDULE_EPOCHS
-SMALL_SIZES = (20_000, 200_000, 500_000)
+SMALL_SIZES = (10_000, 50_000)
 FIRST_FIT = """
 import sys, time, warnings
 import reserve_torch as rt
@@ -41,19 +41,15 @@ warnings.simplefilter("ignore")
 log = numbers_and_labels(int(sys.argv[1]))
 fit = rt.fit
 start = time.perf_counter()
-fit(log, **columns_of(log), trainer={"accelerator": sys.argv[2], "cuda_graph": True})
+fit(log, **columns_of(log), trainer={"accelerator": sys.argv[2]})
 print(time.perf_counter() - start)
 """
 
 lots = lru_cache(maxsize=2)(numbers_and_labels)
 
 
-def trainer_on(device):
-    return {"accelerator": device, "cuda_graph": True}
-
-
 def fit_on(device, log, **keys):
-    return rt.fit(log, **columns_of(log), **keys, trainer=trainer_on(device))
+    return rt.fit(log, **columns_of(log), **keys, trainer={"accelerator": device})
 
 
 def fit_1m(machine):
@@ -101,7 +97,6 @@ def command(machine):
         path = Path(folder, "log.parquet")
         lots(auctions + machine.size(PRICED_ROWS))[:auctions].write_parquet(path)
         keys = [f"data.path={path}", "data.top_bid=top_bid", "data.second_bid=second_bid", f"out={folder}/run"]
-        keys.append("trainer.cuda_graph=true")
         program = [sys.executable, "-m", "reserve_torch", "train", f"trainer.accelerator={machine.device}", *keys]
         start = time.perf_counter()
         subprocess.run(program, check=True, capture_output=True)
@@ -150,7 +145,7 @@ class PlainModule(LightningModule):
 def step(machine):
     """A whole stage over its steps, so with the shuffling, each capture, and each epoch's callbacks."""
     frame = lots(machine.size(MILLION))
-    settings = parse_settings({"trainer": trainer_on(machine.device)}, DataSpec(**columns_of(frame)))
+    settings = parse_settings({"trainer": {"accelerator": machine.device}}, DataSpec(**columns_of(frame)))
     log = read_for(settings, frame)
     context = context_for(log, settings)
     problem = make_problem(log, log.slice(0, 100), settings, context)

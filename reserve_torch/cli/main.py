@@ -9,6 +9,7 @@ import os
 import re
 import sys
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -157,7 +158,6 @@ def _run_job(command: str, original_argv: list[str], has_config_files: bool, con
     from reserve_torch._core.keys import user_keys
     from reserve_torch.cli import console, sweep
     from reserve_torch.cli.config_file import changed_keys
-    from reserve_torch.cli.job import Job
     from reserve_torch.cli.values import key_of, register_resolver
 
     register_resolver()
@@ -175,17 +175,20 @@ def _run_job(command: str, original_argv: list[str], has_config_files: bool, con
         if is_sweep:
             job_folder = Path(hydra.sweep.dir, str(hydra.job.num))
             settings["out"] = str(job_folder / (COMMANDS[command].file or ""))
-        job = Job(settings, list(hydra.overrides.task), is_sweep)
         trainer = settings.get("trainer") or {}
         is_distributed = any(trainer.get(key, 1) != 1 for key in ("devices", "num_nodes"))
+        # A grid's jobs, and a distributed run's processes, each have their own way to report a fault.
+        if command in _TRAINING_COMMANDS and not is_sweep and not is_distributed:
+            _check_columns(settings)
 
+        from reserve_torch.cli.job import Job
+
+        job = Job(settings, list(hydra.overrides.task), is_sweep)
         with console.session(is_distributed), sweep.recorded(job):
             keys = [key_of(override) for override in job.overrides]
             if has_config_files and GlobalHydra.instance().is_initialized():
                 keys += changed_keys(command, settings, hydra.runtime.choices)
             with user_keys(keys):
-                if command in _TRAINING_COMMANDS and not is_distributed:
-                    _check_columns(settings)
                 module = importlib.import_module(f"reserve_torch.cli.{command}")
                 module.run(job)
 
@@ -197,7 +200,9 @@ def _check_columns(config: dict[str, Any]) -> None:
 
     # With init, most columns are the earlier run's. A paper's table reads no log.
     if config.get("init") is None and not config.get("study"):
-        check_columns(DataSpec.parse(config["data"], "data"))
+        # The command reads the same rows again, and warns of them then.
+        with warnings.catch_warnings(action="ignore"):
+            check_columns(DataSpec.parse(config["data"], "data"))
 
 
 def _resolve(config: "DictConfig") -> Any:

@@ -48,7 +48,7 @@ UNIT = "\x1funit"
 PLACE = "\x1fplace"
 """How many auctions of the same unit come before this one. The auctions of a unit lie together."""
 
-_LABELS_A_THREAD = 2**16
+_LABELS_A_THREAD = 2**18
 _NUMBER_SAMPLE = 20_000
 _SHARE_WORTH_A_WARNING = 0.5
 """A column of labels in which more than this share are numbers may be meant as quantities."""

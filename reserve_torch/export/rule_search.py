@@ -55,7 +55,7 @@ class RuleSearch:
         self.least_auctions = least_auctions
         self.kinds = precedence(cells.width)
         self.all_cells = np.arange(len(cells))
-        self.totals = np.column_stack([revenue, auctions])
+        self.totals = np.ascontiguousarray(np.column_stack([revenue, auctions]))
         self.groups: list[Integers] = [_group_numbers(joined_values(cells, is_named)) for is_named in self.kinds]
         """For each kind, the group of each cell."""
 

@@ -64,7 +64,7 @@ def smoothed_eager_revenue(reserves: Tensor, bids: Tensor, alpha: float) -> Tens
     is_below = torch.ones(bidders, bidders + 1, dtype=torch.bool, device=bids.device).triu(1)
     sets_price = _first_survivor(rival_survives[..., None, :] * is_below)
     reserve_over_rival = (reserves[..., None] - rival_bids[..., None, :]) / unit[..., None]
-    price = rival_bids[..., None, :] + unit[..., None] * F.softplus(reserve_over_rival, beta=alpha)
+    price = rival_bids[..., None, :] + unit[..., None] * F.softplus(alpha * reserve_over_rival) / alpha
 
     wins = _first_survivor(survives)
     expected_price = (sets_price * price).sum(-1)

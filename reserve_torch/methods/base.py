@@ -20,7 +20,7 @@ from reserve_torch.training.split import logged_prices
 
 METHODS: dict[str, "Method"] = {}
 
-_FEWEST_AUCTIONS_FOR_A_GPU = 200_000
+_FEWEST_AUCTIONS_FOR_A_GPU = 50_000
 _MOST_REFITTED_AUCTIONS = 1_000_000
 """Beyond this, the validation auctions add too little to be worth a second fit."""
 

@@ -10,7 +10,7 @@ from reserve_torch.features.distinct import distinct_rows
 _CHUNK_ROWS = 2048
 _SLOW_CHUNK_ROWS = 512
 """A slow model has thousands of numbers for each row, and is up to 4 times as fast on few rows at a time."""
-_LARGER_ON_A_GPU = 16
+_LARGER_ON_A_GPU = 64
 """A GPU pays for each kernel that it starts, so there a chunk is bounded by memory and not by cache."""
 
 # Until glibc has freed one large block, it gives each chunk's memory back to the system, and the next chunk faults it

@@ -28,7 +28,7 @@ class TrainerSettings(Options):
     batch_size: PositiveInt | None = None
     refit: bool = True
     compile: bool = False
-    cuda_graph: bool = False
+    cuda_graph: bool = True
     callbacks: Any = None
     optimizer: Any = None
     scheduler: Any = None

@@ -239,3 +239,11 @@ def test_one_process_does_not_look_for_mpi(log, columns, monkeypatch, keys):
     monkeypatch.setattr("lightning.fabric.plugins.environments.MPIEnvironment.detect", without_its_library)
     policy = rt.fit(log, **columns, model="linear", trainer={"max_epochs": 1} | keys)
     assert policy.metrics["model"] == "linear"
+
+
+def test_a_mistyped_column_is_reported_before_pytorch_is_imported(data_keys, tmp_path):
+    script = "import sys; sys.modules['torch'] = None; from reserve_torch.cli import main; main(sys.argv[1:])"
+    command = [sys.executable, "-c", script, "train", *data_keys, "data.time=tiem", "out=run"]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert result.returncode == 2
+    assert "has no column 'tiem'. Did you mean 'time'?" in result.stderr

@@ -15,7 +15,7 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a C
 
 AUCTIONS = 300
 # No batch size divides the training auctions, so each epoch has a last batch to fill up.
-TRAINER = {"max_epochs": 2, "batch_size": 100, "cuda_graph": True}
+TRAINER = {"max_epochs": 2, "batch_size": 100}
 NUMBERS = {"name": "gaussian", "dimensions": 3}
 PACKED = {"model": "demand", "features": ["device"], "time": None, "trainer": {"batch_size": None, "max_epochs": 1}}
 SEALED = {"name": "first_price", "response": "equilibrium"}

@@ -35,5 +35,6 @@ def test_the_device_gives_what_the_cpu_does(name):
         assert gpu.operations > operations_of_fit
         assert rt.evaluate(policy, log)["revenue"] == pytest.approx(metrics["revenue"], rel=1e-5)
         if case.has_curves:
-            assert_frame_equal(policy.curves(log[:5]), on_cpu.curves(log[:5]))
+            # A graph reads its learning rate in float32, so the weights differ in their last digits.
+            assert_frame_equal(policy.curves(log[:5]), on_cpu.curves(log[:5]), rel_tol=1e-4)
         assert policy.device.type == "cuda"

@@ -64,7 +64,7 @@ def test_a_plain_trainer_learns(log, columns, kind, precision):
 
 def test_a_compiled_objective_can_be_replayed(log, columns):
     def revenue(is_compiled):
-        trainer = {"accelerator": "cuda", "max_epochs": 4, "compile": is_compiled, "cuda_graph": True, "refit": False}
+        trainer = {"accelerator": "cuda", "max_epochs": 4, "compile": is_compiled, "refit": False}
         return rt.fit(log, **columns, model="demand", trainer=trainer).metrics["revenue"]
 
     assert revenue(True) == pytest.approx(revenue(False), rel=0.05)

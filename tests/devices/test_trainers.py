@@ -119,6 +119,6 @@ def test_a_users_subclass_runs_its_python_at_every_step(log, columns):
 
     with pretend_cuda() as gpu:
         solver = {"name": "gradient", "warm_start": False}
-        trainer = {"accelerator": "cuda", "max_epochs": 2, "cuda_graph": True}
+        trainer = {"accelerator": "cuda", "max_epochs": 2}
         rt.fit(log[:300], **columns, model="linear", loss=Counted(), solver=solver, trainer=trainer)
     assert sum(calls) == len(gpu.steps) > 0

@@ -1,12 +1,15 @@
 """The learning rate of a demand network with bumps."""
 
+import lightning
 import numpy as np
 import pytest
 import torch
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 import reserve_torch as rt
+from reserve_torch.models import Demand
 from reserve_torch.simulation import AdMarket
+from reserve_torch.training import AuctionDataModule, ReserveModule
 from reserve_torch.training.tracking import Tracker
 
 LOG = AdMarket(auctions=300).log()
@@ -41,3 +44,21 @@ def test_a_stopped_run_resumes_to_the_same_weights(cli, monkeypatch):
 
     unbroken, resumed = (rt.load(folder).model.state_dict() for folder in ("unbroken", "resumed"))
     assert all(torch.equal(unbroken[name], resumed[name]) for name in unbroken)
+
+
+@pytest.mark.parametrize(("max_epochs", "has_cycle"), [(4, True), (-1, False), (1000, False)])
+def test_a_plain_trainer_gets_the_same_cycle_if_it_has_a_planned_end(max_epochs, has_cycle):
+    def rates_during(train):
+        rates = []
+        with register_optimizer_step_pre_hook(lambda optimizer, *_: rates.append(optimizer.param_groups[0]["lr"])):
+            train()
+        return rates
+
+    columns = {"top_bid": "top_bid", "features": ["viewability"]}
+    trainer = {"max_epochs": 4, "batch_size": 60, "refit": False}
+    under_fit = rates_during(lambda: rt.fit(LOG, **columns, model="demand", trainer=trainer))
+
+    data = AuctionDataModule(LOG, **columns, batch_size=60)
+    module = ReserveModule(Demand(data.layout, bumps=3))
+    plain = lightning.Trainer(max_epochs=max_epochs, max_steps=16, accelerator="cpu", barebones=True)
+    assert rates_during(lambda: plain.fit(module, data)) == pytest.approx(under_fit if has_cycle else [0.005] * 16)

@@ -95,7 +95,7 @@ def _on_log_prices(model: Selection) -> Selection:
 def _enter_models(
     board: Leaderboard, models: list[Selection], hidden: HiddenBids | None, is_brief: bool
 ) -> list[Candidate]:
-    """Fit and enter each model in turn. Returns those that may be chosen."""
+    """Fit and enter each model in turn, and then the network's blend with the segments."""
     problem = board.problem
     entered: dict[str, Candidate] = {}
     for number, model in enumerate(models, 1):
@@ -109,10 +109,8 @@ def _enter_models(
 
     demand = entered.get(Demand.name)
     if demand is not None and (by := _columns_to_blend_by(problem, demand, entered.get(Segments.name))):
-        blend = board.enter(with_segments(problem, demand, by, _NETWORK_PRIORS))
-        # Its columns and its prior were picked on the validation auctions, which flatters it.
-        if board.lead(blend, demand) > problem.settings.model.settings.evidence / 2:
-            entered[blend.label] = blend
+        blend = with_segments(problem, demand, by, _NETWORK_PRIORS)
+        entered[blend.label] = board.enter(blend)
     return list(entered.values())
 
 

@@ -112,7 +112,7 @@ def _usual_epochs(problem: FitProblem) -> int:
 def _untrained(problem: FitProblem, selection: Selection) -> CurveModel:
     kind = cast(type[CurveModel], MODELS[selection.name])
     settings = dict(selection.given)
-    auctions = problem.mechanism.as_second_price(problem.train.sample.subsample(_STARTING_AUCTIONS))
+    auctions = _auctions_to_start_from(problem)
     pieces = None
     if issubclass(kind, Demand):
         pieces = _pieces(problem, auctions, has_bumps=settings.get("bumps") != 0)
@@ -122,6 +122,14 @@ def _untrained(problem: FitProblem, selection: Selection) -> CurveModel:
     if pieces is not None and isinstance(model, Demand) and model.trunk.pieces is not None:
         model.trunk.pieces.place(pieces)
     return model
+
+
+def _auctions_to_start_from(problem: FitProblem) -> Batch:
+    """Those from which a model takes its list of prices. In a timed log, the latest may be the first at a new price."""
+    parts = [problem.train.sample.subsample(_STARTING_AUCTIONS)]
+    if problem.settings.data.time:
+        parts.append(problem.validation.deflated())
+    return Batch.concat([problem.mechanism.as_second_price(part) for part in parts])
 
 
 def _pieces(problem: FitProblem, auctions: Batch, has_bumps: bool) -> Tensor:
