@@ -10,7 +10,7 @@ import sys
 import tempfile
 import time
 import traceback
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import chdir, contextmanager, redirect_stderr, redirect_stdout
 from importlib.util import find_spec
 from multiprocessing import get_context
@@ -82,19 +82,17 @@ FIELDS = {
 
 
 def checks(machine):
+    results = {}
     with tempfile.TemporaryDirectory() as folder:
-        logs = prepare_logs(machine, Path(folder))
-        main_logs = [name for name in ("ipinyou", "hotel") if name in logs] or ["ads"]
-        jobs = [(check, main_logs[-1], "model=mlp") for check in (resume, grid, tune)]
-        jobs += [(train_and_serve, name, keys) for name, keys in KINDS_OF_AUCTION if name in logs]
-        jobs += [(train_and_serve, name, keys) for keys in MODELS for name in main_logs]
-
-        results = {}
+        jobs = all_jobs(machine, Path(folder))
         with workers() as pool:
-            for number, (check, name, keys) in enumerate(jobs):
-                job = Job(machine.device, name, logs[name].split(), keys.split())
-                results[f"{check.__name__}: {name}, {keys}"] = pool.submit(run, check, job, Path(folder, str(number)))
-        results = {name: future.result() for name, future in results.items()}
+            names = {
+                pool.submit(run, *job, Path(folder, str(number))): name
+                for number, (name, job) in enumerate(jobs.items())
+            }
+            for future in as_completed(names):
+                results[names[future]] = future.result()
+                print(names[future], "FAILED" if "error" in future.result() else "passed", file=sys.stderr, flush=True)
         results["every run opens without a GPU"] = open_without_a_gpu(Path(folder))
 
     failures = {name: result["error"] for name, result in results.items() if "error" in result}
@@ -106,6 +104,19 @@ def checks(machine):
     yield Figure("checks", notes=notes, details=results)
     for name, error in failures.items():
         yield Figure(name, notes=f"FAILED: {error.strip().splitlines()[-1][:200]}", has_failed=True)
+
+
+def all_jobs(machine, folder):
+    """Each check's function and job, under its name."""
+    logs = prepare_logs(machine, folder)
+    main_logs = [log for log in ("ipinyou", "hotel") if log in logs] or ["ads"]
+    wanted = [(check, main_logs[-1], "model=mlp") for check in (resume, grid, tune)]
+    wanted += [(train_and_serve, log, keys) for keys in MODELS for log in main_logs]
+    wanted += [(train_and_serve, log, keys) for log, keys in KINDS_OF_AUCTION if log in logs]
+    return {
+        f"{check.__name__}: {log}, {keys}": (check, Job(machine.device, log, logs[log].split(), keys.split()))
+        for check, log, keys in wanted
+    }
 
 
 def prepare_logs(machine, folder):
@@ -144,7 +155,8 @@ def run(check, job, folder):
     """The check's figures, or its error."""
     folder.mkdir()
     try:
-        with chdir(folder):
+        # Drawing the reports' charts would take most of the time, and has nothing to do with the device.
+        with chdir(folder), patch("matplotlib.figure.Figure.savefig"):
             return check(job) or {}
     except Exception:
         return {"error": traceback.format_exc()}
@@ -163,15 +175,22 @@ def revenue_of(run_folder):
     return json.loads(Path(run_folder, "metrics.json").read_text())["revenue"]
 
 
+def revenues(keys, name):
+    """What a run earns with each seed."""
+    for seed in SEEDS:
+        command("train", *keys, f"seed={seed}", f"out={name}-{seed}")
+    return [revenue_of(f"{name}-{seed}") for seed in SEEDS]
+
+
+def revenues_on_the_cpu(job):
+    """Half precision is held against full precision."""
+    return revenues([key for key in job.training("cpu") if key != BF16], "cpu")
+
+
 def train_and_serve(job):
     """The device earns what the CPU does, and sets the same reserves with the same run."""
-    ours, theirs = [], []
-    for seed in SEEDS:
-        command("train", *job.training(job.device), f"seed={seed}", f"out=run-{seed}")
-        ours.append(revenue_of(f"run-{seed}"))
-        # Half precision is held against full precision.
-        command("train", *(key for key in job.training("cpu") if key != BF16), f"seed={seed}", f"out=cpu-{seed}")
-        theirs.append(revenue_of(f"cpu-{seed}"))
+    ours = revenues(job.training(job.device), "run")
+    theirs = revenues_on_the_cpu(job)
     gap = statistics.mean(ours) / statistics.mean(theirs) - 1
     noise = max(statistics.stdev(ours), statistics.stdev(theirs)) / statistics.mean(theirs)
     assert abs(gap) <= max(SEED_DEVIATIONS * noise, LEAST_NOISE), f"The device earns {ours}, and the CPU {theirs}."

@@ -69,7 +69,6 @@ def whole_fit(machine, auctions):
     def ours():
         policy = fit_on(machine.device, train).to(machine.device)
         shares["ours"] = share(policy.predict(test), test)
-        print(f"Our fit of {auctions:,} is done, and earns {shares['ours']:.2f}%.", file=sys.stderr, flush=True)
 
     def lightgbm():
         shares["LightGBM"] = share(peers.lightgbm(train, test, columns_of(log)), test)

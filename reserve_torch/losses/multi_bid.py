@@ -96,5 +96,8 @@ def smoothed_gsp_revenue(reserve: Tensor, values: Tensor, ctr: Tensor, alpha: fl
 
 def _first_survivor(survives: Tensor) -> Tensor:
     """The chance that each entry survives while all before it fail."""
-    all_fail_so_far = (1 - survives[..., :-1]).cumprod(-1)
-    return survives * F.pad(all_fail_so_far, (1, 0), value=1.0)
+    # The gradient of `cumprod` would make the host wait for a GPU, which no CUDA graph can hold.
+    all_fail_so_far = [torch.ones_like(survives[..., 0])]
+    for fails in (1 - survives[..., :-1]).unbind(-1):
+        all_fail_so_far.append(all_fail_so_far[-1] * fails)
+    return survives * torch.stack(all_fail_so_far, -1)

@@ -32,11 +32,16 @@ class Terms(NamedTuple):
 
     def reserves(self, reserve: Tensor) -> Tensor:
         """The reserve that each term faces, in a shape that broadcasts with `top`."""
-        return reserve[:, None] if self.rows is None else reserve[self.rows]
+        return reserve[:, None] if self.rows is None else reserves_at(reserve, self.rows)
 
     def total(self, amounts: Tensor) -> Tensor:
         """Add up an amount for each term into one for each auction."""
         return (self.share * amounts).sum(1)
+
+
+def reserves_at(reserve: Tensor, rows: Tensor) -> Tensor:
+    """`reserve[rows]`, with a gradient that a GPU adds up without sorting the rows first."""
+    return reserve.index_select(0, rows.flatten()).view(rows.shape)
 
 
 @functools.lru_cache(maxsize=64)

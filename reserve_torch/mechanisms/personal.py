@@ -6,7 +6,7 @@ from torch import Tensor
 from reserve_torch.auctions import Outcome, eager_auction
 from reserve_torch.features.batch import Batch
 from reserve_torch.losses import Loss, SmoothedLoss, smoothed_eager_revenue
-from reserve_torch.mechanisms.base import Mechanism, Terms
+from reserve_torch.mechanisms.base import Mechanism, Terms, reserves_at
 
 _TRAINED_BIDS = 5
 """Training looks at this many of an auction's bids. A lower one counts only if nearly all above it are dropped."""
@@ -51,7 +51,7 @@ class Eager(Lazy):
         entries, bids = batch.leading(_TRAINED_BIDS)
         # Prices are counted from the seller's own value, under which nothing is sold.
         own_value = torch.zeros_like(unit) if batch.value is None else batch.value[:, None]
-        net_reserves = reserve[entries] - (own_value / unit).to(reserve.dtype)
+        net_reserves = reserves_at(reserve, entries) - (own_value / unit).to(reserve.dtype)
         net_bids = ((bids - own_value).clamp_min(0) / unit).to(reserve.dtype)
         return -smoothed_eager_revenue(net_reserves, net_bids, loss.alpha)
 

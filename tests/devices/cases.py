@@ -80,6 +80,7 @@ CASES = {
     "dc": Case(NUMBERS, {"solver": {"name": "dc", "random_starts": 1, "max_steps": 3}}, takes_steps=False),
     "online": Case("ads", {"solver": "online"}, takes_steps=False),
     "lazy": Case("bidders", {"auction": "lazy", "model": "demand"}, has_curves=True),
+    "lazy, by a loss": Case("bidders", {"auction": "lazy", "model": "linear"}),
     "eager": Case("bidders", {"auction": "eager", "model": "linear"}),
     "gsp": Case("search", {"auction": "gsp", "model": "linear"}),
     "randomised floors": Case({"name": "first_price", "arms": 4}, {"auction": "first_price"}, has_curves=True),

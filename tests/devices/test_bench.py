@@ -27,7 +27,6 @@ def test_each_timing_runs_on_the_device(monkeypatch, part):
 
 
 def test_a_check_passes_on_the_device_and_fails_if_that_earns_less(tmp_path, monkeypatch):
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *arguments, **keywords: None)
     job = commands.Job("cuda", "ads", commands.prepare_logs(TINY, tmp_path)["ads"].split(), ["model=segments"])
     with pretend_cuda() as gpu:
         assert commands.run(commands.train_and_serve, job, tmp_path / "right")["gap"] == pytest.approx(0)

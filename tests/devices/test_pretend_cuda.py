@@ -122,3 +122,12 @@ def test_a_graph_changes_nothing_until_it_is_replayed_and_keeps_its_python_numbe
         term.fill_(3)
         graph.replay()
         assert total == 6
+
+
+def test_it_counts_the_wait_in_the_gradient_of_a_running_product():
+    with pretend_cuda() as gpu:
+        factors = torch.ones(3, device="cuda")
+        factors.cumprod(0)
+        assert not gpu.syncs
+        factors.requires_grad_().cumprod(0).sum().backward()
+    assert gpu.syncs.total() == 1

@@ -10,6 +10,8 @@ _ATTRIBUTES_ON_DEVICE = {"device": DEVICE, "is_cuda": True, "is_cpu": False}
 _MOVES = {"to", "cpu", "cuda", "type_as"}
 _FROM_DATA = {"tensor", "as_tensor", "asarray", "new_tensor"}
 _TO_NUMPY = {"numpy", "__array__"}
+_BACKWARD_LOOKS_FOR_ZEROS = {"cumprod", "prod"}
+"""On a GPU their gradients wait for that search. PyTorch skips it under a dispatch mode, so it is counted here."""
 
 
 class Calls(TorchFunctionMode):
@@ -40,6 +42,8 @@ class Calls(TorchFunctionMode):
         if name in _TO_NUMPY and is_on_device(arguments[0]):
             raise TypeError("can't convert cuda:0 device type tensor to numpy")
         if name == "tolist" and is_on_device(arguments[0]):
+            self.tally.add_sync()
+        if name in _BACKWARD_LOOKS_FOR_ZEROS and is_on_device(arguments[0]) and arguments[0].requires_grad:
             self.tally.add_sync()
         return self._compute(function, arguments, keywords)
 
