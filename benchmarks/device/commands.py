@@ -20,6 +20,7 @@ from unittest.mock import patch
 
 import numpy as np
 import polars as pl
+from matplotlib import pyplot
 
 from benchmarks.device.figures import Figure
 from benchmarks.revenue import IPINYOU_FEATURES
@@ -86,10 +87,9 @@ def checks(machine):
     with tempfile.TemporaryDirectory() as folder:
         jobs = all_jobs(machine, Path(folder))
         with workers() as pool:
-            names = {
-                pool.submit(run, *job, Path(folder, str(number))): name
-                for number, (name, job) in enumerate(jobs.items())
-            }
+            names = {}
+            for number, (name, (check, job)) in enumerate(jobs.items()):
+                names[pool.submit(run, check, job, Path(folder, str(number)))] = name
             for future in as_completed(names):
                 results[names[future]] = future.result()
                 print(names[future], "FAILED" if "error" in future.result() else "passed", file=sys.stderr, flush=True)
@@ -156,7 +156,7 @@ def run(check, job, folder):
     folder.mkdir()
     try:
         # Drawing the reports' charts would take most of the time, and has nothing to do with the device.
-        with chdir(folder), patch("matplotlib.figure.Figure.savefig"):
+        with chdir(folder), patch.object(pyplot.Figure, "savefig"):
             return check(job) or {}
     except Exception:
         return {"error": traceback.format_exc()}
