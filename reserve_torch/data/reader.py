@@ -121,13 +121,15 @@ def read_log(
 
 
 def check_columns(spec: DataSpec) -> None:
-    """Refuse files that lack a column which the keys name. It takes only their first rows, and no PyTorch."""
+    """Refuse files that lack a named bid, time or feature. It takes only their first rows, and no PyTorch."""
     if spec.path is None or spec.events:
         return
     request = request_for(spec, None)
     first = first_rows(log_files(spec), request, spec)
-    for name in request.names:
-        first.column(name)
+    always_read = {spec.top_bid, spec.second_bid, spec.bid, spec.time, *(spec.features or ()), *spec.text}
+    for name in request.missing_from(first.frame.columns):
+        if name in always_read:
+            first.column(name)
 
 
 def refuse_guessed_floors(log: Log) -> None:

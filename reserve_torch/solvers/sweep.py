@@ -6,17 +6,14 @@ The sweeps take arrays or tensors, and run on the device of the top bids.
 
 import math
 from collections.abc import Iterator
-from typing import TypeVar
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from reserve_torch.solvers.tail import ROUNDING, Tail, argsort, as_doubles
-
-Array = TypeVar("Array", Tensor, np.ndarray)
+from reserve_torch.stats.sums import Array
 
 _BLOCK = 256
 """Prices are ruled out this many at a time."""

@@ -30,6 +30,8 @@ _BRIEF_SHARE = 5 / 12
 """The share of those epochs that a network gets before it is checked, if it is trained briefly."""
 _REFIT_SHARE = 7 / 12
 _REFIT_LR_SHARE = 0.75
+_REFIT_LR_SHARE_WITH_INIT = 0.2
+"""A cycle of one epoch is too short to settle again after a high rate."""
 
 _HELD_OUT_AUCTIONS = 5000
 """Epochs are compared on the same auctions, so this many tell their likelihoods apart."""
@@ -75,7 +77,8 @@ def train_curves(
         if model.trains_in_one_cycle:
             # In a timed log the latest auctions matter most, so the refit is a whole cycle at nearly the full rate.
             epochs = max(round(_REFIT_SHARE * stage.epochs), epochs_per_pass(auctions))
-            last_stage = replace(stage, epochs=min(epochs, context.trainer.most_epochs), lr_share=_REFIT_LR_SHARE)
+            lr_share = _REFIT_LR_SHARE if problem.earlier is None else _REFIT_LR_SHARE_WITH_INIT
+            last_stage = replace(stage, epochs=min(epochs, context.trainer.most_epochs), lr_share=lr_share)
         return trained_further(model, *_packed_if_possible(problem, model, auctions, last_stage), context)
 
     return Candidate(model.name, model, refit, is_half_trained=is_brief)
