@@ -84,6 +84,7 @@ def best_multiple(
     Returns:
         A factor from 0 to `cap`. It is a hair under the optimum, so that rounding loses no sale.
 
+    >>> import numpy as np
     >>> round(best_multiple(np.array([1.0, 2.0]), np.array([3.0, 7.0]), np.zeros(2)), 6)
     3.0
     """
@@ -131,6 +132,7 @@ def best_reserve_by_group(
     Returns:
         The reserves, of shape (groups,): a tensor if `top` is one, and otherwise an array. An empty group gets `low`.
 
+    >>> import numpy as np
     >>> top = np.array([5.0, 1.0, 6.0, 3.0])
     >>> best_reserve_by_group(np.array([2, 0, 2, 0]), 3, top, second=np.zeros(4), weight=np.ones(4))
     array([3., 0., 5.])

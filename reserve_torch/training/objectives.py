@@ -46,6 +46,9 @@ class Score(NamedTuple):
 class Objective:
     """What a `ReserveModule` minimises. A subclass writes `loss`, and may write the other two."""
 
+    is_replayable = True
+    """Whether its step may be replayed as a CUDA graph."""
+
     def loss(self, model: Any, batch: Batch) -> Tensor:
         """The mean loss of the model on a batch, as a tensor of no dimensions."""
         raise NotImplementedError
@@ -117,6 +120,8 @@ class Revenue(Objective):
         self.mechanism = mechanism
         self.surrogate = surrogate
         self.fixed_epoch = fixed_epoch
+        # The eager auction's loss is not known to work in a graph on a real GPU.
+        self.is_replayable = mechanism.name != "eager"
         self.mean_weight = float(sample.weight.mean())
         (dearest_ordinary,) = positive_quantiles(sample.top, [_ORDINARY_BID_QUANTILE])
         self.highest_counted = _MOST_ORDINARY_BIDS * dearest_ordinary

@@ -144,7 +144,7 @@ def _fit(module: ReserveModule, batches: Batches, callbacks: list[Callback], sta
     module.automatic_optimization = distributed.size() > 1 or not context.trainer.is_bare
     module.steps_an_epoch = 0 if module.automatic_optimization else len(batches)
     loader = batches if module.automatic_optimization else _Grouped(batches)
-    if _replays_steps(module, context):
+    if stage.objective.is_replayable and _replays_steps(module, context):
         callbacks = [*callbacks, ReplaySteps()]
     has_revenue = stage.score is not None and stage.metric == "revenue"
     with quiet_lightning(), context.seeded(stage.name), progress(f"Training {stage.name}", None) as advance:
@@ -154,9 +154,12 @@ def _fit(module: ReserveModule, batches: Batches, callbacks: list[Callback], sta
 
 
 def _replays_steps(module: ReserveModule, context: RunContext) -> bool:
-    """Whether the step can be a CUDA graph: it can if neither Lightning nor the user's code has a part in it."""
+    """Whether the step can be a CUDA graph: it cannot if Lightning or the user's code has a part in it."""
     settings = context.trainer
     if not settings.cuda_graph or context.device.type != "cuda" or module.automatic_optimization:
+        return False
+    if settings.compile:
+        # A compiled loss is not known to work in a graph on a real GPU.
         return False
     return settings.optimizer is None and settings.scheduler is None and can_be_captured(module)
 

@@ -62,7 +62,7 @@ def test_a_plain_trainer_learns(log, columns, kind, precision):
     assert rt.evaluate(module.policy(), log)["lift_over_constant"] > 0.2
 
 
-def test_a_compiled_objective_can_be_replayed(log, columns):
+def test_a_compiled_objective_earns_the_same(log, columns):
     def revenue(is_compiled):
         trainer = {"accelerator": "cuda", "max_epochs": 4, "compile": is_compiled, "refit": False}
         return rt.fit(log, **columns, model="demand", trainer=trainer).metrics["revenue"]
