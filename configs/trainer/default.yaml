@@ -7,7 +7,7 @@ patience: null  # stop after this many epochs without a better validation score;
 batch_size: null  # over all processes; by default about 1/60 of the log, from 32 to 4096, or to 16384 on CUDA
 refit: true  # once all is chosen, learn from the validation auctions too; not under a fill target, and beyond 1M auctions only for auto's network
 compile: false  # run the objective through torch.compile
-cuda_graph: true  # on CUDA, replay each step as one graph, unless your own code or Trainer keys have a part in it
+cuda_graph: true  # on CUDA, replay each step as one graph, where that is possible
 callbacks: null  # Lightning callbacks: '[{_target_:lightning.pytorch.callbacks.LearningRateMonitor}]'
 optimizer: null  # in place of AdamW: '{_target_:torch.optim.SGD,momentum:0.9}'
 scheduler: null  # stepped after each epoch: '{_target_:torch.optim.lr_scheduler.ExponentialLR,gamma:0.9}'

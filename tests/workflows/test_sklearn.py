@@ -12,7 +12,9 @@ from reserve_torch.sklearn import ReserveRegressor
 
 @parametrize_with_checks([ReserveRegressor("segments")])
 @pytest.mark.filterwarnings("ignore::reserve_torch.ReserveWarning")
-def test_scikit_learns_own_checks(estimator, check):
+def test_scikit_learns_own_checks(estimator, check, monkeypatch):
+    # Without this, the check of array inputs is skipped.
+    monkeypatch.setenv("SCIPY_ARRAY_API", "1")
     check(estimator)
 
 
