@@ -212,18 +212,17 @@ def _data_keys_for_requests(policy: Policy) -> list[str]:
     return keys
 
 
-def fingerprints(log: Log, *settings: dict[str, Any]) -> tuple[str, str]:
-    """Two short hashes of a log and settings, which tell whether checkpoints or a study belong to them.
+def fingerprint(log: Log, *settings: dict[str, Any]) -> str:
+    """A short hash of settings and of every cell of a log, which tells whether checkpoints or a study are theirs."""
+    return _short_hash([len(log), log.digest(), settings])
 
-    The first covers every cell of the log. The second covers only a sample of its rows: the first release named
-    its folders by that one, and they can still be resumed.
-    """
+
+def sampled_fingerprint(log: Log, *settings: dict[str, Any]) -> str:
+    """The same, of only a sample of the rows. The first release named its studies by it, and they must still open."""
     cells_per_row = len(log.schema.features) + _CELLS_BESIDE_FEATURES
     sampled_rows = max(_FEWEST_SAMPLED_ROWS, _SAMPLED_CELLS // cells_per_row)
     sample = log.sample(sampled_rows).write_ndjson()
-    of_every_cell = _short_hash([len(log), log.digest(), settings])
-    of_sample = _short_hash([len(log), sample, settings])
-    return of_every_cell, of_sample
+    return _short_hash([len(log), sample, settings])
 
 
 def _short_hash(content: Any) -> str:

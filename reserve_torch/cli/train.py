@@ -12,7 +12,7 @@ from reserve_torch._core.keys import warn_unused, was_given
 from reserve_torch._core.messages import collect_notes, note
 from reserve_torch._core.options import choose
 from reserve_torch.cli import console
-from reserve_torch.cli.job import Job, fingerprints
+from reserve_torch.cli.job import Job, fingerprint
 from reserve_torch.data.log import Log
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
@@ -73,7 +73,7 @@ def fit_and_report(
     """Train on the log, going on from the checkpoints of an interrupted run if they are of this log and settings."""
     context = replace(context_for(log, settings), on_epoch=tracker.epoch, logger=tracker.logger)
     began_from = [] if earlier is None else [{"init": earlier.metrics, "model": earlier.model.describe()}]
-    name, _ = fingerprints(log, essentials(settings), *began_from)
+    name = fingerprint(log, essentials(settings), *began_from)
     context.checkpoints = job.work / f"checkpoints-{name}-{_STAGES_VERSION}"
     if not context.checkpoints.exists() and any(job.work.glob("checkpoints-*")):
         note(f"The interrupted run in {job.out} had other data, settings or stages, so this one starts afresh.")

@@ -6,7 +6,7 @@ from reserve_torch._core.findings import Findings
 from reserve_torch._core.keys import was_given
 from reserve_torch._core.messages import note
 from reserve_torch._core.storage import write_table
-from reserve_torch.cli.job import Job, fingerprints
+from reserve_torch.cli.job import Job, fingerprint, sampled_fingerprint
 from reserve_torch.cli.train import fit_and_report, settings_of_job, tracked, with_market
 from reserve_torch.data.log import Log
 from reserve_torch.errors import InputError
@@ -36,7 +36,8 @@ def run(job: Job) -> None:
 
 def _tune_and_fit(job: Job, log: Log, settings: Settings, search: Search, tracker: Tracker) -> tuple[Findings, Policy]:
     # The number of trials is left out of the study's name, so that a finished study can be given more.
-    names = fingerprints(log, essentials(settings), search.model_dump(exclude={"trials"}))
+    asked = (essentials(settings), search.model_dump(exclude={"trials"}))
+    names = (fingerprint(log, *asked), sampled_fingerprint(log, *asked))
     best, trials = tune(log, settings, search, job.out / "study.db", names, tracker.values)
     write_table(job.out / "trials.csv", [trials])
     job.config |= choices_of(best)

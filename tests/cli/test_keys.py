@@ -157,7 +157,7 @@ def test_any_name_or_value_can_be_given_and_its_saved_config_runs_again(cli, met
 
 
 def test_an_edit_anywhere_in_a_log_changes_its_fingerprint():
-    from reserve_torch.cli.job import fingerprints
+    from reserve_torch.cli.job import fingerprint, sampled_fingerprint
     from reserve_torch.data.reader import read_log
     from reserve_torch.data.spec import DataSpec
 
@@ -165,7 +165,8 @@ def test_an_edit_anywhere_in_a_log_changes_its_fingerprint():
     logs = [
         read_log(DataSpec(top_bid="bid", features=()), one.to_frame()) for one in (bids, bids.clone().scatter(1, 7))
     ]
-    (whole, sampled), (edited, edited_sample) = map(fingerprints, logs)
+    whole, edited = map(fingerprint, logs)
+    sampled, edited_sample = map(sampled_fingerprint, logs)
     assert (whole != edited, sampled == edited_sample) == (True, True)
 
 
