@@ -27,7 +27,7 @@ _FILLER_SHARE = 0.2
 """A number that more than this share of the rows have stands for an empty cell."""
 _FEWEST_PAIRS = 200
 _HARMLESS_AGREEMENT = 0.5
-"""Kendall's τ. That of a feature with a suspect correlation is about 0.8 or more."""
+"""A feature whose Kendall's τ with the price is under this is cleared. A suspect one has about 0.8 or more."""
 _SUSPECT_CORRELATION = 0.95
 _SUSPECT_CORRELATION_IF_LISTED = 0.99
 _SUSPECT_ROUGHNESS = 0.07

@@ -294,7 +294,7 @@ def _room_for_bids(count: Tensor, auctions: int) -> int:
 
 
 def has_room(device: torch.device, like: Batch, auctions: int) -> bool:
-    """Whether a device can hold and work on so many `auctions`, if they are `like` these."""
+    """Whether a device can hold and work on a number of `auctions`, each as large as one of the batch `like`."""
     if device.type != "cuda":
         return True
     bytes_an_auction = sum(tensor.nbytes for tensor in like.tensors()) / len(like) + _WORKING_BYTES

@@ -12,10 +12,12 @@ _SLOW_CHUNK_ROWS = 512
 """A slow model has thousands of numbers for each row, and is up to 4 times as fast on few rows at a time."""
 _LARGER_ON_A_GPU = 64
 """A GPU pays for each kernel that it starts, so there a chunk is bounded by memory and not by cache."""
+_LARGE_BLOCK_BYTES = 30 * 2**20
+"""Just under 32 MiB, the largest block whose freeing makes glibc keep more memory."""
 
 # Until glibc has freed one large block, it gives each chunk's memory back to the system, and the next chunk faults it
 # in again. That can take three times as long as the arithmetic. This block is never touched, so it costs nothing.
-torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
+torch.empty(_LARGE_BLOCK_BYTES, dtype=torch.uint8, device="cpu")
 
 
 @torch.no_grad()

@@ -103,7 +103,7 @@ class ReserveModule(LightningModule):
         self.has_cycle = self.model.trains_in_one_cycle
         """Whether the learning rate rises and falls once, if there is no `scheduler`."""
         self.steps_an_epoch = 0
-        """With `automatic_optimization` off, which hides them from the Trainer."""
+        """How many steps an epoch has, if we step the optimiser and the Trainer cannot count them. Otherwise 0."""
         self.has_diverged = False
 
         self._data: AuctionDataModule | None = None

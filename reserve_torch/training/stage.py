@@ -144,7 +144,7 @@ def _fit(module: ReserveModule, batches: Batches, callbacks: list[Callback], sta
     module.automatic_optimization = distributed.size() > 1 or not context.trainer.is_bare
     module.steps_an_epoch = 0 if module.automatic_optimization else len(batches)
     loader = batches if module.automatic_optimization else _Grouped(batches)
-    if stage.objective.is_replayable and _replays_steps(module, context):
+    if _replays_steps(module, stage, context):
         callbacks = [*callbacks, ReplaySteps()]
     has_revenue = stage.score is not None and stage.metric == "revenue"
     with quiet_lightning(), context.seeded(stage.name), progress(f"Training {stage.name}", None) as advance:
@@ -153,15 +153,17 @@ def _fit(module: ReserveModule, batches: Batches, callbacks: list[Callback], sta
         run_trainer(trainer, module, loader)
 
 
-def _replays_steps(module: ReserveModule, context: RunContext) -> bool:
-    """Whether the step can be a CUDA graph: it cannot if Lightning or the user's code has a part in it."""
+def _replays_steps(module: ReserveModule, stage: Stage, context: RunContext) -> bool:
+    """Whether the stage's step is to be recorded as a CUDA graph."""
     settings = context.trainer
-    if not settings.cuda_graph or context.device.type != "cuda" or module.automatic_optimization:
+    if not settings.cuda_graph or context.device.type != "cuda":
         return False
-    if settings.compile:
-        # A compiled loss is not known to work in a graph on a real GPU.
+    # Neither a compiled loss nor every objective is known to work in a graph on a real GPU.
+    if settings.compile or not stage.objective.is_replayable:
         return False
-    return settings.optimizer is None and settings.scheduler is None and can_be_captured(module)
+    # A replay runs no Python, so neither Lightning nor the user's code may have a part in the step.
+    has_users_optimizer = settings.optimizer is not None or settings.scheduler is not None
+    return not module.automatic_optimization and not has_users_optimizer and can_be_captured(module)
 
 
 def _report_divergence(module: ReserveModule, stage: Stage, reason: str, epoch: int, best_epoch: int) -> None:

@@ -65,7 +65,8 @@ def find_breakpoints(auctions: Batch, sizes: list[int]) -> Breakpoints | None:
     Returns:
         None if there are too few auctions to tell, or if the plain numbers would serve as well.
     """
-    (with_price,) = (auctions.top * auctions.weight > 0).nonzero().T
+    has_price = auctions.top * auctions.weight > 0
+    with_price = has_price.nonzero()[:, 0]
     if len(with_price) < _FEWEST_AUCTIONS:
         return None
     number_count = auctions.numeric.shape[1]

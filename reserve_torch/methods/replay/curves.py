@@ -29,6 +29,7 @@ _STEPS_AN_EPOCH = 32
 _BRIEF_SHARE = 5 / 12
 """The share of those epochs that a network gets before it is checked, if it is trained briefly."""
 _REFIT_SHARE = 7 / 12
+"""The share of them that its refit gets."""
 _REFIT_LR_SHARE = 0.75
 _REFIT_LR_SHARE_WITH_INIT = 0.2
 """A cycle of one epoch is too short to settle again after a high rate."""

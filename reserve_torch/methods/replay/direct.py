@@ -63,7 +63,7 @@ def train_on_revenue(
 
     Args:
         problem: The auctions.
-        name: That of its stages.
+        name: What its stages are called, in the report and in checkpoints.
         model: The model to train.
         solver: Which of the steps to take.
         sharpness_epoch: For a model that has been trained before. The loss stays as sharp as in that epoch.
