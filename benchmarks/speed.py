@@ -27,7 +27,7 @@ from reserve_torch.solvers.dc import LinearProblem
 from reserve_torch.training.context import RunContext
 from reserve_torch.training.objectives import Revenue
 from reserve_torch.training.settings import TrainerSettings
-from reserve_torch.training.stage import Stage, train_stage
+from reserve_torch.training.stage import Stage
 from reserve_torch.training.trainer import quiet_lightning
 
 BATCH = 4096
@@ -65,7 +65,7 @@ def train(rows=128 * BATCH, epochs=4, rounds=5):
     )
     model, stage = (
         MLP.for_data(problem.layout, sample, weight_decay=0.01),
-        Stage("bench", Revenue(problem.mechanism, problem.train.sample, SmoothedLoss()), None, epochs),
+        Stage("bench", epochs, objective=Revenue(problem.mechanism, problem.train.sample, SmoothedLoss())),
     )
 
     def bare_loop():
@@ -85,7 +85,7 @@ def train(rows=128 * BATCH, epochs=4, rounds=5):
             Trainer(accelerator="cpu", devices=1, max_epochs=epochs, barebones=True).fit(StockModule(), loader)
 
     ours, bare, stock = median_seconds(
-        lambda: train_stage(model, problem.train, stage, context), bare_loop, stock_loader, rounds=rounds
+        lambda: problem.run(model, stage, problem.train), bare_loop, stock_loader, rounds=rounds
     )
     yield "train_vs_bare_loop", "rows", epochs * rows / ours, epochs * rows / bare
     yield "train_vs_dataloader", "rows", epochs * rows / ours, epochs * rows / stock

@@ -26,12 +26,12 @@ from reserve_torch.fitting.settings import parse_settings
 from reserve_torch.losses import GammaLoss, SmoothedLoss
 from reserve_torch.models import MLP, Demand
 from reserve_torch.models.ramps import with_ramps
-from reserve_torch.training.objectives import SCHEDULE_EPOCHS, Likelihood, Revenue
-from reserve_torch.training.stage import Stage, train_stage
+from reserve_torch.training.objectives import Likelihood, Revenue
+from reserve_torch.training.stage import Stage
 from reserve_torch.training.trainer import quiet_lightning
 
 MILLION = 1_000_000
-EPOCHS = 2 * SCHEDULE_EPOCHS
+EPOCHS = 16
 SMALL_SIZES = (10_000, 50_000)
 FIRST_FIT = """
 import sys, time, warnings
@@ -155,13 +155,13 @@ def step(machine):
     demand = Demand.for_data(problem.layout, sample, pieces=len(ramps))
     demand.trunk.pieces.place(ramps)
     mlp = MLP.for_data(problem.layout, sample, weight_decay=0.05)
-    cases = {"demand network": (demand, Stage("demand", Likelihood(sample), None, EPOCHS))}
+    cases = {"demand network": (demand, Stage("demand", EPOCHS, objective=Likelihood(sample)))}
     for loss in (SmoothedLoss(), GammaLoss()):
-        stage = Stage(loss.name, Revenue(problem.mechanism, sample, loss), None, EPOCHS, loss=loss)
+        stage = Stage(loss.name, EPOCHS, loss=loss, objective=Revenue(problem.mechanism, sample, loss))
         cases[f"MLP, {loss.name} loss"] = (mlp, stage)
 
     def ours(model, stage):
-        train_stage(copy.deepcopy(model), problem.train, stage, context)
+        problem.run(copy.deepcopy(model), stage, problem.train)
 
     def plain(model, stage):
         with quiet_lightning():

@@ -33,7 +33,7 @@ from reserve_torch.training.trainer import join_processes
 
 Work = Callable[[Tracker], tuple[Findings, Policy | None]]
 
-_STAGES_VERSION = 4
+_STAGES_VERSION = 5
 """Ends the name of a checkpoint folder. Raise it when the stages of training change, so that old ones start again."""
 
 

@@ -37,10 +37,12 @@ _LEAST_PACKED_ROWS = 1500
 _LEAST_PACKED_WIDTH = 3
 _LEAST_ROWS_A_CONTEXT = 2
 """On average. Only a context's last places are padding, so more rows mean less of it."""
+_FEWEST_ROWS_IN_A_PACKED_BATCH = 64
+"""A packed row holds one set of features, and a step should still see many."""
 _PACKED_FIELDS = ("top", "second", "weight", "floor", "at_least")
 
 _GATHERED_ROWS = 2**16
-_STEPS_AN_EPOCH = 60
+_STEPS_AN_EPOCH = 32
 _SMALLEST_BATCH = 32
 _LARGEST_BATCH = 4096
 _LARGEST_CUDA_BATCH = 16_384
@@ -81,18 +83,18 @@ class EncodedLog:
         """How many auctions all the processes together train on in one epoch."""
         return min(len(self), self.capacity * distributed.size(), EPOCH_AUCTIONS * distributed.size())
 
-    def usual_batch_size(self, device: torch.device, steps_an_epoch: int | None = None) -> int:
+    @property
+    def epochs_per_pass(self) -> int:
+        """How many epochs it takes to see every auction: more than one where the log is streamed."""
+        return math.ceil(len(self) / self.epoch_auctions)
+
+    def usual_batch_size(self, device: torch.device) -> int:
         """The auctions in a step, unless the user chooses.
 
         A step of a small network hardly takes a GPU longer with more rows, so there a large log gets larger batches.
-        They grow only as far as leaves an epoch its usual number of steps, or else `steps_an_epoch`.
         """
         largest = _LARGEST_CUDA_BATCH if device.type == "cuda" else _LARGEST_BATCH
-        if steps_an_epoch is None:
-            size = batch_size_for(self.epoch_auctions, largest)
-        else:
-            size = min(math.ceil(self.epoch_auctions / steps_an_epoch), largest)
-        return max(size, batch_size_for(len(self)))
+        return min(largest, max(_SMALLEST_BATCH, math.ceil(len(self) / _STEPS_AN_EPOCH)))
 
     @cached_property
     def sample(self) -> Batch:
@@ -174,6 +176,9 @@ class PackedLog(EncodedLog):
 
     def __len__(self) -> int:
         return len(self.sample)
+
+    def usual_batch_size(self, device: torch.device) -> int:
+        return max(_FEWEST_ROWS_IN_A_PACKED_BATCH, super().usual_batch_size(device))
 
     def buffer(self, epoch: int, seed: int) -> Batch:
         return self._share_of_sample()
@@ -312,13 +317,3 @@ def capacity(log: Log) -> int:
         cells += len(column.explode()) if column.dtype == pl.List else len(column)
     cells_an_auction = cells / len(head)
     return max(_LEAST_CAPACITY, min(EPOCH_AUCTIONS, int(SAMPLE_CELLS / cells_an_auction)))
-
-
-def batch_size_for(auctions: int, largest: int = _LARGEST_BATCH) -> int:
-    """A power of two that makes an epoch about 60 steps, but no more than `largest`.
-
-    >>> batch_size_for(30_000)
-    512
-    """
-    size: int = 2 ** round(math.log2(auctions / _STEPS_AN_EPOCH))
-    return min(largest, max(_SMALLEST_BATCH, size))

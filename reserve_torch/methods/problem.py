@@ -21,11 +21,16 @@ from reserve_torch.methods.settings import Settings
 from reserve_torch.models import ReserveModel
 from reserve_torch.policy import Policy
 from reserve_torch.training.context import RunContext
+from reserve_torch.training.data import EncodedAuctions
+from reserve_torch.training.recipe import usual_epochs
 from reserve_torch.training.revenue import line_search, settle
+from reserve_torch.training.stage import Stage, train_stage
 
 _AMPLE_VALIDATION_AUCTIONS = 1_000
 _SECOND_OPINION_AUCTIONS = 10_000
 _HARMFUL_STANDARD_ERRORS = 2
+_NEARLY_EXACT = 0.99
+"""Where the features explain this share of the log price, a network's own errors are most of what is left."""
 
 
 @dataclass(frozen=True)
@@ -96,6 +101,29 @@ class FitProblem:
         """The same auctions, under other rules. Those may hold a model of their own, so they are scored on the host."""
         settings = replace(self.settings, mechanism=mechanism)
         return replace(self, settings=settings, context=replace(self.context, device=HOST))
+
+    def epochs_for(self, model: ReserveModel) -> int:
+        """The length of the model's cycle. If it has `epochs` as a setting, `trainer.max_epochs` only limits that."""
+        most = self.context.trainer.max_epochs
+        if not hasattr(model.settings, "epochs"):
+            return most or self._usual_epochs(model)
+        epochs: int = model.settings.epochs or self._usual_epochs(model)
+        return min(epochs, most or epochs)
+
+    def _usual_epochs(self, model: ReserveModel) -> int:
+        epochs = usual_epochs(model, self.train)
+        # An earlier run has done the search for breakpoints, and `init` does not repeat it.
+        reads_pieces = self.earlier is None and getattr(model.settings, "pieces", 0) > 0
+        if reads_pieces and self.breakpoints is not None and self.breakpoints.explained > _NEARLY_EXACT:
+            return 2 * epochs
+        return epochs
+
+    def run(self, model: ReserveModel, stage: Stage, auctions: EncodedLog) -> None:
+        """Train the model in place on `auctions`."""
+        context = self.context
+        seed = context.seed_for(stage.name)
+        data = EncodedAuctions(auctions, self.mechanism, self.settings.bounds, context.trainer.batch_size, seed)
+        train_stage(model, data, stage, context)
 
     def on_device(self, auctions: Batch) -> Batch:
         """The auctions on the run's device, unless it lacks the room to work on them."""

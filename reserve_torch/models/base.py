@@ -44,6 +44,10 @@ class ReserveModel(nn.Module):
     """Whether it wraps a user's module, which runs in its own precision and may go wrong in its own ways."""
     keeps_learning: ClassVar[bool] = False
     """Whether its weights change while it serves, so that a reserve cannot be kept for the next like request."""
+    epochs_on_a_small_log: ClassVar[int] = 32
+    """The usual length of its cycle of training. A large log gets fewer."""
+    peak_lr_multiple: ClassVar[float] = 2
+    """How far above its `lr` the cycle rises. It stays there so briefly that it can pass a rate that could be held."""
     settings: Any
     multiple: Tensor
     """A factor on every reserve. It is tuned after training, and lowered to meet a fill target."""
@@ -125,11 +129,6 @@ class ReserveModel(nn.Module):
         if weight is not None and weight.dtype == torch.float64:
             return numeric.double()
         return numeric
-
-    @property
-    def trains_in_one_cycle(self) -> bool:
-        """Whether its learning rate should rise and fall once, over a known number of steps."""
-        return False
 
     @property
     def price_curves(self) -> "CurveModel | None":

@@ -37,7 +37,7 @@ class Kernel(DirectModel):
         degree: For "polynomial". Default 2.
         landmarks: The most rows in Z. Default 512.
         directions: Above 0, the numbers are first projected on this many learnt directions. Default 0.
-        lr: AdamW's learning rate in `fit`. Default 0.03.
+        lr: AdamW's learning rate in `fit`. Default 0.02.
         weight_decay: Its weight decay, or several to choose among. Default 0.01.
         link: Whether the score adds to the reserve ("identity", the default) or to its log ("log"). "auto" takes the
             log if the bids have a heavy tail.
@@ -61,7 +61,7 @@ class Kernel(DirectModel):
     """The denominator of the "rbf" kernel."""
 
     class Settings(DirectSettings):
-        lr: PositiveFloat = 3e-2
+        lr: PositiveFloat = 2e-2
         weight_decay: Decays = 0.01
         kernel: Literal["rbf", "polynomial"] = "rbf"
         bandwidth: PositiveFloat = 0.7

@@ -32,6 +32,7 @@ class MLP(DirectModel):
     """
 
     name = "mlp"
+    epochs_on_a_small_log = 24
 
     class Settings(DirectSettings, TrunkSettings):
         link: Link = "auto"

@@ -30,7 +30,7 @@ def _learning_curves(history: Sequence[Epoch]) -> dict[str, dict[str, list[float
     """For each measure and each main stage, its value after each epoch."""
     curves: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     for epoch in history:
-        if epoch.stage.endswith(("warm start", "refit")):
+        if epoch.stage.endswith("refit"):
             continue
         if epoch.score is None:
             curves["Training loss"][epoch.stage].append(epoch.loss)

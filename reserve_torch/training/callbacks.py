@@ -1,27 +1,24 @@
-"""Callbacks for a `ReserveModule`. `fit` trains with all three, in the order in which they stand here."""
+"""Callbacks for a `ReserveModule`. Give them to a Trainer in the order in which they stand here."""
 
-import copy
 import math
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
 from torch import Tensor, nn
-from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from reserve_torch._core import distributed
 
 Weights = dict[str, Tensor]
 
-_STEPS_PER_UPDATE = 4
 _AVERAGED_SHARE_OF_EPOCH = 0.5
 
 
 class WeightAverage(Callback):
-    """Validates a moving average of the weights, and leaves that in the model when training ends.
+    """Puts a moving average of the weights in the model for validation, between epochs, and when training ends.
 
-    The average is steadier than the weights, and usually earns more. Checkpoints hold it as their model. Lightning's
-    own `WeightAveraging` does not serve, since it cannot see the several steps that `fit` takes in one call.
+    The average is steadier than the weights, which helps where the learning rate stays high. Lightning's own
+    `WeightAveraging` copies a module before that has taken its prices from the log.
 
     Args:
         steps: About how many steps the average reaches back; by default, half an epoch.
@@ -29,73 +26,45 @@ class WeightAverage(Callback):
 
     def __init__(self, steps: float | None = None) -> None:
         self.steps = steps
-        self._restored: dict[str, Weights] = {}
-        self._model: nn.Module | None = None
-        self._steps_this_epoch = 0
-
-    @staticmethod
-    def usual_steps(steps_per_epoch: float) -> float:
-        """The default for `steps`."""
-        return _AVERAGED_SHARE_OF_EPOCH * steps_per_epoch
+        self._average: Weights = {}
+        self._set_aside: Weights = {}
+        """The weights in training, while the average has their place."""
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        model = self._model = module.model
-        self._average = copy.deepcopy(model).eval().requires_grad_(False)
-        if self._restored:
-            model.load_state_dict(self._restored["model"])
-            self._average.load_state_dict(self._restored["average"])
-            self._restored = {}
-        steps = self.steps or self.usual_steps(trainer.num_training_batches)
-        self._blend = get_ema_multi_avg_fn(decay=max(0.0, 1 - _STEPS_PER_UPDATE / steps))
-        self._parameters = list(self._average.parameters()), list(model.parameters())
-        module.stand_ins.append(self._average)
-        module.before_step.append(self._before_step)
+        restored = self._average or dict(module.model.named_parameters())
+        self._average = {name: weight.detach().to(module.device, copy=True) for name, weight in restored.items()}
+
+    def on_train_batch_start(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        if self._set_aside:
+            _load_parameters(module.model, self._set_aside)
+            self._set_aside = {}
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        steps = self.steps or _AVERAGED_SHARE_OF_EPOCH * trainer.num_training_batches
+        for name, weight in module.model.named_parameters():
+            self._average[name].lerp_(weight.detach(), min(1.0, 1 / steps))
 
     def on_validation_start(self, trainer: Trainer, module: Any) -> None:
-        self._catch_up()
+        self._put_average_in(module.model)
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        self._catch_up()
+        self._put_average_in(module.model)
 
-    def on_train_end(self, trainer: Trainer, module: Any) -> None:
-        module.model.load_state_dict(self._average.state_dict())
-        self._detach(module)
-
-    def on_exception(self, trainer: Trainer, module: Any, exception: BaseException) -> None:
-        self._detach(module)
+    def teardown(self, trainer: Trainer, module: Any, stage: str) -> None:
+        self._average = {}
+        self._set_aside = {}
 
     def state_dict(self) -> dict[str, Weights]:
-        if self._model is None:
-            return {}
-        return {"model": self._model.state_dict(), "average": self._average.state_dict()}
+        return {"model": self._set_aside, "average": self._average}
 
     def load_state_dict(self, state_dict: dict[str, Weights]) -> None:
-        self._restored = state_dict
+        self._set_aside = state_dict["model"]
+        self._average = state_dict["average"]
 
-    def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
-        if self._model is not None:
-            checkpoint["state_dict"].update(self._average.state_dict(prefix="model."))
-
-    def _before_step(self) -> None:
-        if self._steps_this_epoch % _STEPS_PER_UPDATE == 0:
-            self._blend(*self._parameters, 0)
-        self._steps_this_epoch += 1
-
-    def _catch_up(self) -> None:
-        """Take in the last steps, before the average is judged."""
-        if self._model is None or self._steps_this_epoch == 0:
-            return
-        self._steps_this_epoch = 0
-        self._blend(*self._parameters, 0)
-        # Buffers are copied: they are constants, or running means already, as BatchNorm's are.
-        for averaged, current in zip(self._average.buffers(), self._model.buffers(), strict=True):
-            averaged.copy_(current)
-
-    def _detach(self, module: Any) -> None:
-        if self._model is not None:
-            module.stand_ins.remove(self._average)
-            module.before_step.remove(self._before_step)
-            self._model = None
+    def _put_average_in(self, model: nn.Module) -> None:
+        if self._average and not self._set_aside:
+            self._set_aside = _copy_of_weights(model)
+            _load_parameters(model, self._average)
 
 
 class StopOnDivergence(Callback):
@@ -145,8 +114,9 @@ class KeepBest(Callback):
         """The same, for the last weights that were better by `min_gain`."""
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        # Training may only make the model worse, so the model as it comes is the first to beat.
         if not self.best:
-            self.start_from(module.judged_model, self.score_of(module))
+            self._keep(module.model, self.score_of(module), epochs=0)
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         if module.has_diverged:
@@ -155,30 +125,18 @@ class KeepBest(Callback):
         if score is None and trainer.enable_validation:
             # This Trainer does not validate after every epoch.
             return
-        if not self.judge(module.judged_model, score, module.epoch + 1):
+        epochs = module.epoch + 1
+        if score is None or score - self.best_score > self.min_gain * abs(score):
+            self.gain_epoch = epochs
+        if score is None or score > self.best_score:
+            self._keep(module.model, score, epochs)
+        if epochs >= max(self.min_epochs, self.gain_epoch + self.patience):
             trainer.should_stop = True
 
     def score_of(self, module: Any) -> float | None:
         """What the weights are judged by. A subclass may choose something else than the module's own score."""
         score: float | None = module.epoch_score()
         return score
-
-    def start_from(self, model: nn.Module, score: float | None) -> None:
-        """Training may only make the model worse, so the model as it comes is the first to beat."""
-        self.best = _copy_of_weights(model)
-        if score is not None:
-            self.best_score = score
-
-    def judge(self, model: nn.Module, score: float | None, epochs: int) -> bool:
-        """Keep the weights after so many `epochs` if they are the best. Returns whether to go on training."""
-        if score is None or score - self.best_score > self.min_gain * abs(score):
-            self.gain_epoch = epochs
-        if score is None or score > self.best_score:
-            self.best = _copy_of_weights(model)
-            self.best_epoch = epochs
-            if score is not None:
-                self.best_score = score
-        return epochs < max(self.min_epochs, self.gain_epoch + self.patience)
 
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
         if self.best:
@@ -203,6 +161,19 @@ class KeepBest(Callback):
         self.best_epoch = state_dict["best_epoch"]
         self.gain_epoch = state_dict["gain_epoch"]
 
+    def _keep(self, model: nn.Module, score: float | None, epochs: int) -> None:
+        self.best = _copy_of_weights(model)
+        self.best_epoch = epochs
+        if score is not None:
+            self.best_score = score
+
 
 def _copy_of_weights(model: nn.Module) -> Weights:
     return {name: tensor.clone() for name, tensor in model.state_dict().items()}
+
+
+@torch.no_grad()
+def _load_parameters(model: nn.Module, weights: Weights) -> None:
+    """Buffers are left as they are: they are constants, or running means already, as BatchNorm's are."""
+    for name, parameter in model.named_parameters():
+        parameter.copy_(weights[name])

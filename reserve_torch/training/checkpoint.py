@@ -17,7 +17,7 @@ from reserve_torch._core import distributed
 from reserve_torch._core.findings import Epoch
 from reserve_torch._core.messages import note, warn
 from reserve_torch._core.storage import write_bytes
-from reserve_torch.training.callbacks import KeepBest, StopOnDivergence, WeightAverage, Weights
+from reserve_torch.training.callbacks import KeepBest, StopOnDivergence, Weights
 from reserve_torch.training.module import ReserveModule
 from reserve_torch.training.stage_callbacks import Record
 
@@ -33,7 +33,6 @@ class StageCheckpoint(Callback):
     seconds: float
     """The least time between saves."""
     max_epochs: int
-    average: WeightAverage
     divergence: StopOnDivergence
     keep_best: KeepBest
     record: Record
@@ -50,7 +49,6 @@ class StageCheckpoint(Callback):
         module.first_epoch = progress["epochs"]
         module.model.load_state_dict(groups["model"])
         module.loss.load_state_dict(groups.get("loss", {}))
-        self.average.load_state_dict({"model": groups["model"], "average": groups["average"]})
         self.keep_best.load_state_dict(progress | {"best": groups["best"]})
         self.divergence.reason = progress["divergence"]
         self._moments = groups.get("optimizer", {})
@@ -71,7 +69,7 @@ class StageCheckpoint(Callback):
             return
         progress = self.keep_best.state_dict()
         groups = {
-            **self.average.state_dict(),
+            "model": module.model.state_dict(),
             "best": progress.pop("best"),
             "loss": module.loss.state_dict(),
             "optimizer": _moments_of(trainer.optimizers[0]),

@@ -1,7 +1,10 @@
 """The Lightning data module: a log as training batches, validation auctions and test auctions."""
 
 import copy
+import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +13,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 from pydantic import PositiveInt
 
+from reserve_torch._core.devices import HOST
 from reserve_torch._core.keys import checks_keys
 from reserve_torch._core.messages import warn
 from reserve_torch._core.options import Choice, Options
@@ -19,12 +23,14 @@ from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
 from reserve_torch.features.batch import Batch
 from reserve_torch.features.encoder import Layout
-from reserve_torch.features.loader import Batches, capacity
-from reserve_torch.mechanisms import build_mechanism
+from reserve_torch.features.loader import Batches, EncodedLog, capacity
+from reserve_torch.mechanisms import Mechanism, build_mechanism
 from reserve_torch.models import ReserveModel
 from reserve_torch.policy import Bounds, Policy
 from reserve_torch.training.settings import Seed
 from reserve_torch.training.split import EncodedSplit, frame_or_path, logged_prices, provenance_of, read_training_log
+
+_STEPS_PER_CALL = 16
 
 
 class _Batching(Options):
@@ -32,7 +38,30 @@ class _Batching(Options):
     seed: Seed
 
 
-class AuctionDataModule(LightningDataModule):
+class EncodedAuctions(LightningDataModule):
+    """Training auctions as batches, with the rules under which they are sold. `fit` makes one for each stage."""
+
+    def __init__(self, train: EncodedLog, mechanism: Mechanism, bounds: Bounds, batch_size: int | None, seed: int):
+        super().__init__()
+        self.train = train
+        self.mechanism = mechanism
+        self.bounds = bounds
+        self.batch_size = batch_size
+        self.seed = seed
+
+    def batches(self, device: torch.device) -> Batches:
+        return Batches(self.train, self.batch_size or self.train.usual_batch_size(device), self.seed, device)
+
+    def train_dataloader(self) -> "Batches | _Grouped":
+        if self.trainer is None:
+            return self.batches(HOST)
+        module: Any = self.trainer.lightning_module
+        batches = self.batches(self.trainer.strategy.root_device)
+        batches.epoch = lambda: getattr(module, "first_epoch", 0) + module.current_epoch
+        return _Grouped(batches) if getattr(module, "takes_own_steps", False) else batches
+
+
+class AuctionDataModule(EncodedAuctions):
     """Reads, checks, splits and encodes a log as `fit` does. `layout` tells a model what it will be given.
 
     A batch has `numeric` of shape (rows, D), `codes` of shape (rows, L), and `top`, `second` and `weight` of shape
@@ -59,7 +88,7 @@ class AuctionDataModule(LightningDataModule):
         auction: The kind of auction, as for `fit`.
         min_reserve: No reserve goes below this.
         max_reserve: Nor above this.
-        batch_size: By default about a sixtieth of the log, from 32 to 4,096, or to 16,384 on CUDA.
+        batch_size: By default a 32nd of the log, from 32 to 4,096, or to 16,384 on CUDA.
         seed: Fixes the split and the order of the batches.
     """
 
@@ -89,7 +118,6 @@ class AuctionDataModule(LightningDataModule):
         batch_size: int | None = None,
         seed: int = 0,
     ) -> None:
-        super().__init__()
         table, path = frame_or_path(frame)
         data_keys = {
             "path": path,
@@ -109,22 +137,22 @@ class AuctionDataModule(LightningDataModule):
             "test": test,
         }
         spec = DataSpec.parse({**data_keys, **(data or {})})
-        self.bounds = Bounds.parse({"min_reserve": min_reserve or 0.0, "max_reserve": max_reserve})
-        self._batching = _Batching.parse({"batch_size": batch_size, "seed": seed or 0})
-        self.mechanism = build_mechanism(auction)
-        if self.mechanism.is_randomised:
+        bounds = Bounds.parse({"min_reserve": min_reserve or 0.0, "max_reserve": max_reserve})
+        batching = _Batching.parse({"batch_size": batch_size, "seed": seed or 0})
+        mechanism = build_mechanism(auction)
+        if mechanism.is_randomised:
             raise InputError("A loss needs auction.response in a first-price auction. For randomised floors, use fit.")
 
-        log = read_training_log(spec, self.mechanism, table, self._batching.seed)
+        log = read_training_log(spec, mechanism, table, batching.seed)
         self._known, held_out = log.split(spec.test)
-        self._provenance = provenance_of(log, self.mechanism, self.bounds)
-        split = EncodedSplit.fit(*self._known.split(spec.validation), self.mechanism, follows_price_level=True)
+        self._provenance = provenance_of(log, mechanism, bounds)
+        split = EncodedSplit.fit(*self._known.split(spec.validation), mechanism, follows_price_level=True)
+        super().__init__(split.train, mechanism, bounds, batching.batch_size, batching.seed)
         self.encoder = split.encoder
-        self.train = split.train
         self.validation = split.validation
         self.test: Batch | None = None
         if len(held_out):
-            self.test = self.mechanism.prepare(self.encoder.batch(held_out.sample(capacity(held_out))))
+            self.test = mechanism.prepare(self.encoder.batch(held_out.sample(capacity(held_out))))
 
     @property
     def layout(self) -> Layout:
@@ -134,15 +162,6 @@ class AuctionDataModule(LightningDataModule):
     def encode(self, auctions: pl.DataFrame) -> Batch:
         """Checked auctions as a training batch, at a price level of 1."""
         return self.train.encode(auctions)
-
-    def train_dataloader(self) -> Batches:
-        trainer = self.trainer
-        device = torch.device("cpu") if trainer is None else trainer.strategy.root_device
-        size = self._batching.batch_size or self.train.usual_batch_size(device)
-        batches = Batches(self.train, size, self._batching.seed, device)
-        if trainer is not None:
-            batches.epoch = lambda: trainer.current_epoch
-        return batches
 
     def val_dataloader(self) -> "_OneBatch":
         return _OneBatch(self.validation)
@@ -183,3 +202,19 @@ class _OneBatch:
 
     def __iter__(self) -> Iterator[Batch]:
         yield self._batch
+
+
+@dataclass
+class _Grouped:
+    """A loader that gives several batches at a time, so that Lightning's hooks run once for them all."""
+
+    batches: Batches
+
+    def __len__(self) -> int:
+        return math.ceil(len(self.batches) / _STEPS_PER_CALL)
+
+    def __iter__(self) -> Iterator[Iterator[Batch]]:
+        batches = iter(self.batches)
+        while group := list(itertools.islice(batches, _STEPS_PER_CALL)):
+            # Lightning would search a list for tensors to move, and these are on the device already.
+            yield iter(group)

@@ -32,7 +32,7 @@ class ReplaySteps(Callback):
     """Captures a `ReserveModule`'s step, from its forward pass to fused AdamW, and replays that in place of later ones.
 
     A graph has its shapes and its Python numbers built in. So the learning rates and the loss's progress are given to
-    it as tensors, and the step is captured anew if the shapes of the batch change.
+    it as tensors, and the step is captured anew if the shapes of the batch change, or the objective's phase.
     """
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
@@ -43,10 +43,15 @@ class ReplaySteps(Callback):
         self._progress = torch.zeros((), device=module.device)
         self._graph: torch.cuda.CUDAGraph | None = None
         self._inputs: list[Tensor] = []
-        module.stand_in_step = self._step
+        self._phase = module.objective.phase
+        if module.objective.is_replayable:
+            module.stand_in_step = self._step
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, index: int) -> None:
         self._progress.fill_(module.loss.progress)
+        if module.objective.phase != self._phase:
+            self._phase = module.objective.phase
+            self._free_graph(module)
 
     def on_train_end(self, trainer: Trainer, module: Any) -> None:
         self._release(module)
@@ -98,8 +103,11 @@ class ReplaySteps(Callback):
                 group.update(original)
 
     def _release(self, module: Any) -> None:
-        """Free the graph now. The garbage collector might do so during a later capture, which CUDA forbids."""
         module.stand_in_step = None
+        self._free_graph(module)
+
+    def _free_graph(self, module: Any) -> None:
+        """Free it now. The garbage collector might do so during a later capture, which CUDA forbids."""
         module.zero_grad()
         self._graph = None
 

@@ -1,9 +1,8 @@
 """The Lightning module that trains every model, under `fit` or under the user's own `Trainer`."""
 
 import json
-import math
+import sys
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
@@ -23,16 +22,17 @@ from reserve_torch.mechanisms import build_mechanism
 from reserve_torch.models import ReserveModel
 from reserve_torch.models.custom import Custom
 from reserve_torch.policy import Bounds, Policy, restore
-from reserve_torch.training.data import AuctionDataModule
-from reserve_torch.training.objectives import Likelihood, Objective, Score, WarmStartedRevenue, is_trainable
-from reserve_torch.training.recipe import one_cycle, weight_decay_for
+from reserve_torch.training.data import AuctionDataModule, EncodedAuctions
+from reserve_torch.training.objectives import Likelihood, Objective, Revenue, Score, WarmStartedRevenue, is_trainable
+from reserve_torch.training.recipe import one_cycle, usual_epochs, weight_decay_for
 from reserve_torch.training.revenue import evaluating, rescale, settle
 
 FORMAT_VERSION = 2
 _CHECKPOINT_KEY = "reserve_torch"
 _MOST_PLANNED_EPOCHS = 200
-_EPOCHS_PER_WARM_EPOCH = 3
-"""The warm start takes at most one in this many of the Trainer's epochs."""
+"""A Trainer with a higher `max_epochs` is taken to wait for something else to stop it."""
+_SHORT_WARM_EPOCHS = 3
+_NEEDS_DATA_MODULE = "A ReserveModule takes its prices from an AuctionDataModule: trainer.fit(module, data)."
 
 
 class ReserveModule(LightningModule):
@@ -53,10 +53,13 @@ class ReserveModule(LightningModule):
         lr: The learning rate; by default the model's, or 0.005.
         weight_decay: For all but biases and normalisation; by default the model's, or 0.05, eased as in `fit`.
         optimizer: A class or function of (parameters, lr=...), or a dict with a `_target_`; by default AdamW.
-        scheduler: The same, of (optimizer), stepped after each epoch. By default the rate falls after the warm start,
-            and that of a `Demand` with bumps rises and falls once, over a `max_epochs` of up to 200.
-        warm_start_epochs: The epochs of regression; at most a third of the Trainer's `max_epochs`, rounded up.
-        objective: One thing to minimise in every epoch. It replaces the warm start, `loss` and a model's likelihood.
+        scheduler: The same, of (optimizer), stepped after each epoch. By default the rate goes through one cycle, up
+            to twice `lr` (four times for `Demand`) and down to 0, over the Trainer's `max_epochs`. If the Trainer may
+            stop early, the cycle is no longer than in `fit`, and a low rate follows it.
+        warm_start_epochs: The epochs of regression: at most half of the cycle. By default that half, or 3 if the
+            Trainer may stop early.
+        objective: One thing to minimise in every epoch. It replaces the warm start, `loss`, a model's likelihood and
+            the cycle.
         score: What callbacks such as `KeepBest` judge an epoch by, where the Trainer has no validation loop.
     """
 
@@ -69,7 +72,7 @@ class ReserveModule(LightningModule):
         weight_decay: float | None = None,
         optimizer: Any = None,
         scheduler: Any = None,
-        warm_start_epochs: int = 3,
+        warm_start_epochs: int | None = None,
         objective: Objective | None = None,
         score: Score | None = None,
     ) -> None:
@@ -92,18 +95,12 @@ class ReserveModule(LightningModule):
         self._given_objective = objective
 
         # What callbacks may set.
-        self.before_step: list[Callable[[], None]] = []
-        """Functions to call before each step. Lightning's own hooks cost as much as a small step does."""
-        self.stand_ins: list[ReserveModel] = []
-        """A model to judge in place of the one in training, such as its average. The list hides it from PyTorch."""
         self.stand_in_step: Callable[[Batch], Tensor] | None = None
         """A quicker way to do what `step` does."""
         self.first_epoch = 0
         """The epochs that were done before this Trainer started."""
-        self.has_cycle = self.model.trains_in_one_cycle
-        """Whether the learning rate rises and falls once, if there is no `scheduler`."""
-        self.steps_an_epoch = 0
-        """How many steps an epoch has, if we step the optimiser and the Trainer cannot count them. Otherwise 0."""
+        self.has_cycle = scheduler is None and objective is None
+        self.compiles_loss = False
         self.has_diverged = False
 
         self._data: AuctionDataModule | None = None
@@ -125,11 +122,10 @@ class ReserveModule(LightningModule):
         metrics = {}
         if self._data is not None:
             metrics["validation_revenue"] = self._validate(self._data.validation.to(self.device))
-        model = self.judged_model
-        users_module = self.model.module if model.is_users_own else None
-        return restore(self._description | {"metrics": metrics}, model.state_dict(), users_module)
+        users_module = self.model.module if self.model.is_users_own else None
+        return restore(self._description | {"metrics": metrics}, self.model.state_dict(), users_module)
 
-    # What callbacks read.
+    # What callbacks and the data module read.
 
     @property
     def epoch(self) -> int:
@@ -137,9 +133,9 @@ class ReserveModule(LightningModule):
         return self.first_epoch + self.current_epoch
 
     @property
-    def judged_model(self) -> ReserveModel:
-        """The model that is validated and kept."""
-        return self.stand_ins[-1] if self.stand_ins else self.model
+    def takes_own_steps(self) -> bool:
+        """Whether it steps the optimiser without Lightning, and so takes several batches at a time."""
+        return not self.automatic_optimization
 
     def epoch_loss(self) -> float:
         """The mean training loss of the epoch that has just ended, over all processes."""
@@ -151,8 +147,8 @@ class ReserveModule(LightningModule):
     def epoch_score(self) -> float | None:
         """The validation revenue after the epoch that has just ended, or else its `score`, or else None."""
         if self._epoch_score is None and self.score is not None and not self.has_diverged:
-            with evaluating(self.judged_model):
-                self._epoch_score = distributed.agree(self.score.of(self.judged_model))
+            with evaluating(self.model):
+                self._epoch_score = distributed.agree(self.score.of(self.model))
         return self._epoch_score
 
     # Setting up.
@@ -167,21 +163,26 @@ class ReserveModule(LightningModule):
         data = getattr(self.trainer, "datamodule", None)
         if isinstance(data, AuctionDataModule):
             self._meet(data, stage)
-        elif self._description is None and self._given_objective is None:
-            raise InputError("A ReserveModule takes its prices from an AuctionDataModule: trainer.fit(module, data).")
+        elif not isinstance(data, EncodedAuctions) and self._description is None and self._given_objective is None:
+            raise InputError(_NEEDS_DATA_MODULE)
         if stage == "fit":
+            self._auctions = data if isinstance(data, EncodedAuctions) else self._data
+            self._cycle_epochs = self._plan_cycle()
             self.objective = self._given_objective or self._usual_objective()
+            self._loss_on = torch.compile(self.objective.loss) if self.compiles_loss else self.objective.loss
             self.has_diverged = False
             self._forget_epoch()
 
     def configure_optimizers(self) -> Any:
         optimizer = self._optimizer = self.build_optimizer()
         self._cycle: LambdaLR | None = None
+        if self.has_cycle:
+            steps = self._steps_an_epoch()
+            cycle = one_cycle(self.model.peak_lr_multiple, self._cycle_epochs * steps, self.first_epoch * steps)
+            self._cycle = LambdaLR(optimizer, cycle)
+            return {"optimizer": optimizer, "lr_scheduler": {"scheduler": self._cycle, "interval": "step"}}
         if self.scheduler is not None:
             scheduler = instantiate(self.scheduler, "scheduler", optimizer)
-        elif self.has_cycle and self._has_planned_end():
-            self._cycle = LambdaLR(optimizer, self._one_cycle())
-            return {"optimizer": optimizer, "lr_scheduler": {"scheduler": self._cycle, "interval": "step"}}
         elif (lr_share := self.objective.lr_schedule()) is not None:
             scheduler = LambdaLR(optimizer, lr_share)
         else:
@@ -209,7 +210,7 @@ class ReserveModule(LightningModule):
         is_clipped = bool(self.trainer.gradient_clip_val)
         decay = self.weight_decay
         if decay is None:
-            decay = weight_decay_for(self.model, auctions=None if self._data is None else len(self._data.train))
+            decay = 0.0 if self._auctions is None else weight_decay_for(self.model, len(self._auctions.train.log))
         return torch.optim.AdamW(groups, self.lr, weight_decay=decay, fused=None if is_clipped else True)
 
     # Training.
@@ -221,9 +222,12 @@ class ReserveModule(LightningModule):
     def training_step(self, batch: Any, index: int) -> Tensor | None:
         """Take one step. With `automatic_optimization` off, take a step for each of several batches."""
         if self.automatic_optimization:
-            return self._recorded(partial(self.objective.loss, self.model), batch)
+            loss = self._loss_on(self.model, batch)
+            self._losses.append(loss.detach())
+            return loss
+        step = self.stand_in_step or self.step
         for one_batch in batch:
-            self._recorded(self.stand_in_step or self.step, one_batch)
+            self._losses.append(step(one_batch))
             if self._cycle is not None:
                 self._cycle.step()
         return None
@@ -231,7 +235,7 @@ class ReserveModule(LightningModule):
     def step(self, batch: Batch) -> Tensor:
         """Take a step of the optimiser without Lightning, and return its loss."""
         self._optimizer.zero_grad()
-        loss = self.objective.loss(self.model, batch)
+        loss = self._loss_on(self.model, batch)
         loss.backward()
         self._optimizer.step()
         return loss.detach()
@@ -265,7 +269,7 @@ class ReserveModule(LightningModule):
 
     def predict_step(self, batch: Batch, index: int = 0) -> Tensor:
         with self._in_full_precision():
-            reserve = self.judged_model.predict(batch)
+            reserve = self.model.predict(batch)
         return self._bounds.apply(reserve, self._mechanism.lowest_reserve(batch))
 
     # Checkpoints.
@@ -320,37 +324,40 @@ class ReserveModule(LightningModule):
         self._bounds = Bounds.parse(description["bounds"])
 
     def _usual_objective(self) -> Objective:
-        if self._data is None:
-            raise InputError("A ReserveModule takes its prices from an AuctionDataModule: trainer.fit(module, data).")
-        sample = self._data.train.sample
+        data = self._auctions
+        if data is None:
+            raise InputError(_NEEDS_DATA_MODULE)
+        sample = data.train.sample
         if self.model.price_curves is not None:
-            return Likelihood(sample, self._mechanism.as_second_price)
-        return WarmStartedRevenue(self._mechanism, self._bounds, sample, self.loss, self._warm_epochs())
+            return Likelihood(sample, data.mechanism.as_second_price)
+        warm_epochs = self.warm_start_epochs
+        if warm_epochs is None:
+            # A long warm start would level off, and a callback would then stop the run before the loss had its turn.
+            warm_epochs = _SHORT_WARM_EPOCHS if self._may_stop_early() else self._cycle_epochs
+        warm_epochs = min(warm_epochs, self._cycle_epochs // 2)
+        revenue = Revenue(data.mechanism, sample, self.loss)
+        return WarmStartedRevenue(revenue, data.bounds, sample, self._cycle_epochs, warm_epochs)
 
-    def _has_planned_end(self) -> bool:
-        """Whether the Trainer is meant to run all its epochs. One with very many waits for a callback to stop it."""
-        return self._data is None or 0 < (self.trainer.max_epochs or 0) <= _MOST_PLANNED_EPOCHS
+    def _most_epochs(self) -> int:
+        max_epochs = self.trainer.max_epochs or -1
+        return self.first_epoch + max_epochs if max_epochs > 0 else sys.maxsize
 
-    def _one_cycle(self) -> Callable[[int], float]:
-        epochs = self.trainer.max_epochs or 1
-        steps_an_epoch = self.steps_an_epoch or self.trainer.estimated_stepping_batches / epochs
-        return one_cycle((self.first_epoch + epochs) * steps_an_epoch, steps_done=self.first_epoch * steps_an_epoch)
+    def _may_stop_early(self) -> bool:
+        most = self._most_epochs()
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        return most > _MOST_PLANNED_EPOCHS or any(getattr(one, "patience", most) < most for one in callbacks)
 
-    def _warm_epochs(self) -> int:
-        if self.loss.is_baseline:
-            return 0
-        max_epochs = self.trainer.max_epochs
-        if max_epochs is None or max_epochs <= 0:
-            return self.warm_start_epochs
-        return min(self.warm_start_epochs, math.ceil(max_epochs / _EPOCHS_PER_WARM_EPOCH))
+    def _plan_cycle(self) -> int:
+        """The epochs of the cycle. Most of its gain comes at its end, which an early stop should not cut off."""
+        if self._auctions is None or not self._may_stop_early():
+            return self._most_epochs()
+        return min(self._most_epochs(), usual_epochs(self.model, self._auctions.train))
 
-    def _recorded(self, loss_on: Callable[[Batch], Tensor], batch: Batch) -> Tensor:
-        """Call the hooks of a step, get its loss, and count that towards the epoch's."""
-        for hook in self.before_step:
-            hook()
-        loss = loss_on(batch)
-        self._losses.append(loss.detach())
-        return loss
+    def _steps_an_epoch(self) -> float:
+        if self.takes_own_steps and self._auctions is not None:
+            return len(self._auctions.batches(self.device))
+        self.trainer.fit_loop.setup_data()
+        return self.trainer.num_training_batches / self.trainer.accumulate_grad_batches
 
     def _forget_epoch(self) -> None:
         self._losses = []
@@ -359,7 +366,7 @@ class ReserveModule(LightningModule):
 
     def _validate(self, batch: Batch) -> float:
         """The mean revenue on `batch`, after giving the reserves their best multiple there."""
-        model = self.judged_model
+        model = self.model
         with evaluating(model), self._in_full_precision():
             if model.price_curves is None:
                 return rescale(self._mechanism, self._bounds, model, batch)

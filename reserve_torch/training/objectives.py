@@ -16,19 +16,15 @@ from reserve_torch.models.prices import positive_quantiles
 from reserve_torch.policy import Bounds
 from reserve_torch.training.revenue import evaluating, rescale
 
-SCHEDULE_EPOCHS = 8
-"""A loss sharpens over this many epochs."""
-LR_SHARE_AFTER_WARM_START = 0.3
-LOWEST_RESCALING = 0.3
+_LOWEST_RESCALING = 0.3
 """After the warm start, reserves shrink by at most this factor. Near zero they would have no gradient left."""
-
-_LR_DECAY_AN_EPOCH = 0.85
-_LOWEST_LR_DECAY = 0.03
 _ORDINARY_BID_QUANTILE = 0.97
 _MOST_ORDINARY_BIDS = 5
 """No auction counts for more than this many of the dearest ordinary ones."""
 _RESCALING_AUCTIONS = 20_000
 _SCORED_ROWS = 4096
+_WARMING = 0
+_EARNING = 1
 
 
 class Score(NamedTuple):
@@ -48,6 +44,8 @@ class Objective:
 
     is_replayable = True
     """Whether its step may be replayed as a CUDA graph."""
+    phase = 0
+    """A number that changes whenever `loss` comes to run other operations, so that a graph is recorded anew."""
 
     def loss(self, model: Any, batch: Batch) -> Tensor:
         """The mean loss of the model on a batch, as a tensor of no dimensions."""
@@ -112,22 +110,17 @@ class Revenue(Objective):
     Args:
         mechanism: The kind of auction.
         sample: Training auctions.
-        surrogate: The loss, which sharpens as the epochs go by.
-        fixed_epoch: Keep the sharpness of this epoch throughout.
+        surrogate: The loss, which stays as sharp as it is.
     """
 
-    def __init__(self, mechanism: Mechanism, sample: Batch, surrogate: Loss, fixed_epoch: int | None = None) -> None:
+    def __init__(self, mechanism: Mechanism, sample: Batch, surrogate: Loss) -> None:
         self.mechanism = mechanism
         self.surrogate = surrogate
-        self.fixed_epoch = fixed_epoch
         # The eager auction's loss is not known to work in a graph on a real GPU.
         self.is_replayable = mechanism.name != "eager"
         self.mean_weight = float(sample.weight.mean())
         (dearest_ordinary,) = positive_quantiles(sample.top, [_ORDINARY_BID_QUANTILE])
         self.highest_counted = _MOST_ORDINARY_BIDS * dearest_ordinary
-
-    def start_epoch(self, model: DirectModel, epoch: int) -> None:
-        self.surrogate.progress = (epoch if self.fixed_epoch is None else self.fixed_epoch) / SCHEDULE_EPOCHS
 
     def loss(self, model: DirectModel, batch: Batch) -> Tensor:
         reserve = model.relative(batch.numeric, batch.codes)
@@ -141,45 +134,37 @@ class Revenue(Objective):
 class WarmStartedRevenue(Objective):
     """`Regression` for the first epochs, and then `Revenue`, which is flat far from the bids.
 
-    `fit` runs the same two as stages of their own, each until it stops improving.
+    The loss sharpens from then until the last of the `epochs`. A baseline is a regression itself, and starts at once.
     """
 
-    def __init__(self, mechanism: Mechanism, bounds: Bounds, sample: Batch, surrogate: Loss, warm_epochs: int) -> None:
+    def __init__(self, revenue: Revenue, bounds: Bounds, sample: Batch, epochs: int, warm_epochs: int) -> None:
+        self.revenue = revenue
+        self.regression = Regression(sample)
         self.bounds = bounds
         self.sample = sample
-        self.warm_epochs = warm_epochs
-        self.regression = Regression(sample)
-        self.revenue = Revenue(mechanism, sample, surrogate)
-        self._is_warming = warm_epochs > 0
+        self.warm_epochs = 0 if revenue.surrogate.is_baseline else warm_epochs
+        self.sharpening_epochs = epochs - self.warm_epochs
+        self.is_replayable = revenue.is_replayable
 
     def start_epoch(self, model: DirectModel, epoch: int) -> None:
-        self._is_warming = epoch < self.warm_epochs
-        self.revenue.start_epoch(model, max(0, epoch - self.warm_epochs))
+        self.phase = _WARMING if epoch < self.warm_epochs else _EARNING
+        self.revenue.surrogate.progress = max(0, epoch - self.warm_epochs) / max(1, self.sharpening_epochs - 1)
         if epoch == self.warm_epochs and epoch > 0:
             self._move_from_bids_to_reserves(model)
 
     def loss(self, model: DirectModel, batch: Batch) -> Tensor:
-        if not self._is_warming:
+        if self.phase == _EARNING:
             return self.revenue.loss(model, batch)
         # Training on several devices wants a gradient for every parameter at every step.
         nothing = sum(0 * weight.sum() for weight in self.revenue.surrogate.parameters())
         return self.regression.loss(model, batch) + nothing
-
-    def lr_schedule(self) -> Callable[[int], float]:
-        def lr_share(epoch: int) -> float:
-            if epoch < self.warm_epochs:
-                return 1.0
-            decay = _LR_DECAY_AN_EPOCH ** (epoch - self.warm_epochs)
-            return LR_SHARE_AFTER_WARM_START * max(decay, _LOWEST_LR_DECAY)
-
-        return lr_share
 
     def _move_from_bids_to_reserves(self, model: DirectModel) -> None:
         """Regression aims at the median bid, and a good reserve lies lower. Fold the best multiple into the scale."""
         auctions = self.sample.subsample(_RESCALING_AUCTIONS).to(model.scale.device)
         with evaluating(model):
             rescale(self.revenue.mechanism, self.bounds, model, auctions)
-        model.scale *= model.multiple.clamp_min(LOWEST_RESCALING)
+        model.scale *= model.multiple.clamp_min(_LOWEST_RESCALING)
         model.multiple.fill_(1)
 
 

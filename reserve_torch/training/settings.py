@@ -12,8 +12,6 @@ from reserve_torch.errors import InputError
 
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 
-_USUAL_MAX_EPOCHS = 60
-
 
 class TrainerSettings(Options):
     """How `fit` trains by gradient. Any other key goes to Lightning's `Trainer`."""
@@ -33,11 +31,6 @@ class TrainerSettings(Options):
     optimizer: Any = None
     scheduler: Any = None
     checkpoint_seconds: NonNegativeFloat = 5.0
-
-    @property
-    def most_epochs(self) -> int:
-        """The most that a stage trains for."""
-        return self.max_epochs or _USUAL_MAX_EPOCHS
 
     @property
     def is_bare(self) -> bool:

@@ -52,8 +52,8 @@ class KeepBestBy(KeepBest):
         self.score = score
 
     def score_of(self, module: Any) -> float:
-        with evaluating(module.judged_model):
-            return distributed.agree(self.score.of(module.judged_model))
+        with evaluating(module.model):
+            return distributed.agree(self.score.of(module.model))
 
 
 class FollowSchedule(Callback):

@@ -7,13 +7,13 @@ import os
 import signal
 import threading
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from lightning.fabric import Fabric
-from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import Callback, Checkpoint, EarlyStopping, ProgressBar
 from lightning.pytorch.loggers.logger import DummyLogger
 from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
@@ -95,14 +95,14 @@ def build_trainer(context: RunContext, epochs: int, own_callbacks: list[Callback
         raise InputError(f"Lightning refuses the trainer settings: {error}") from None
 
 
-def run_trainer(trainer: Trainer, module: LightningModule, loader: Iterable[Any]) -> None:
+def run_trainer(trainer: Trainer, module: LightningModule, data: LightningDataModule) -> None:
     """`trainer.fit`, but a signal ends it as it ends any program.
 
     Lightning turns Ctrl-C into a plain exit, and SIGTERM into a successful one. Callers need to tell them apart.
     """
     on_interrupt = signal.getsignal(signal.SIGINT)
     try:
-        trainer.fit(module, loader)
+        trainer.fit(module, data)
     except SystemExit:
         if trainer.received_sigterm:
             raise SystemExit(_SIGNAL_EXIT_BASE + signal.SIGTERM) from None

@@ -207,7 +207,7 @@ def test_two_torchrun_nodes_agree_with_one_process_and_resume_when_one_is_killed
     assert "error: Another process of this run has stopped" in leader.communicate(timeout=200)[0]
 
     leader, other = nodes()
-    assert "Resumed linear warm start" in finish(leader)
+    assert "Resumed linear" in finish(leader)
     # An agent whose leader has already left logs a traceback of its own.
     assert "error: " not in other.communicate(timeout=100)[0]
     assert other.returncode == 0

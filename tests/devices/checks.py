@@ -1,12 +1,11 @@
 """What is asked of training on the pretend device."""
 
+import itertools
 from collections import defaultdict
-
-_WEIGHT_AVERAGE = "_foreach_lerp_"
 
 
 def assert_steps_could_be_captured(gpu):
-    """No step reads from the device or copies to it, and all of a stage's run the same operators on the same shapes."""
+    """No step reads from the device or copies to it, and a stage's operators and shapes change at most once."""
     assert gpu.steps
     assert [line for step in gpu.steps for line in step.transfers] == []
 
@@ -16,11 +15,6 @@ def assert_steps_could_be_captured(gpu):
     for steps in stages.values():
         # A stage that replays a graph has shown it. In any other, the first step also makes the optimiser's state.
         if not any(step.is_replayed for step in steps):
-            _, second, *later = map(_operations, steps)
-            assert later
-            assert all(operations == second for operations in later)
-
-
-def _operations(step):
-    """The moving average of the weights is updated ahead of every fourth step, and is no part of one."""
-    return [operation for operation in step.operations if operation.name != _WEIGHT_AVERAGE]
+            assert len(steps) > 2
+            changes = sum(one.operations != other.operations for one, other in itertools.pairwise(steps[1:]))
+            assert changes <= 1, "only the end of a warm start may change the step"

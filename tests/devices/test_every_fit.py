@@ -24,10 +24,8 @@ def test_the_device_gives_what_the_cpu_does(name):
         assert policy.device.type == "cpu"
         if case.takes_steps:
             assert_steps_could_be_captured(gpu)
-            is_users_own = case.keys.get("model") is Net
-            assert any(step.is_replayed for step in gpu.steps) != is_users_own
-        if name == "eager":
-            assert not gpu.steps[-1].is_replayed
+            needs_python = case.keys.get("model") is Net or name == "eager"
+            assert any(step.is_replayed for step in gpu.steps) != needs_python
         if case.keys is PACKED:
             assert any((64, 3) in operation.shapes for operation in gpu.steps[0].operations), "3 auctions to a row"
         assert policy.metrics["candidates"] == pytest.approx(on_cpu.metrics["candidates"], rel=1e-5)

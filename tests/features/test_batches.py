@@ -102,17 +102,11 @@ def test_a_batch_is_no_larger_than_the_log():
 
 
 @pytest.mark.parametrize(
-    ("auctions", "held_at_once", "on_cpu", "on_cuda"),
-    [
-        (30_000, 30_000, 512, 512),
-        (500_000, 500_000, 4096, 8192),
-        (50_000_000, 1_000_000, 4096, 16_384),
-        (50_000_000, 200_000, 4096, 4096),
-    ],
+    ("auctions", "on_cpu", "on_cuda"),
+    [(300, 32, 32), (32_000, 1000, 1000), (320_000, 4096, 10_000), (50_000_000, 4096, 16_384)],
 )
-def test_cuda_gets_larger_batches_only_where_an_epoch_keeps_its_steps(auctions, held_at_once, on_cpu, on_cuda):
+def test_cuda_gets_larger_batches_only_on_a_large_log(auctions, on_cpu, on_cuda):
     rows = EncodedLog(range(auctions), Encoder().batch)
-    rows.capacity = held_at_once
     assert rows.usual_batch_size(torch.device("cpu")) == on_cpu
     assert rows.usual_batch_size(torch.device("cuda")) == on_cuda
 

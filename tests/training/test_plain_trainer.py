@@ -146,11 +146,11 @@ def drifting(data, **more):
 
 def test_the_average_is_the_moving_average_and_ends_up_in_the_model(data):
     module = drifting(data)
-    trainer(max_epochs=1, callbacks=[WeightAverage(steps=8)]).fit(module, data)
+    trainer(max_epochs=2, callbacks=[WeightAverage(steps=8)]).fit(module, data)
     steps = len(data.train_dataloader())
     expected = 0.0
-    for bias in [*range(0, steps, 4), steps]:
-        expected = (expected + bias) / 2
+    for bias in range(1, 2 * steps + 1):
+        expected += (bias - expected) / 8
     assert module.model.bias.item() == pytest.approx(expected)
 
 
@@ -196,4 +196,4 @@ def test_fit_trains_the_public_module_with_the_public_callbacks():
     rt.fit(
         market(200), **KEYS, model="demand", trainer={"max_epochs": 1, "callbacks": LambdaCallback(on_fit_start=look)}
     )
-    assert {ReserveModule, WeightAverage, StopOnDivergence, KeepBest} <= seen
+    assert {ReserveModule, StopOnDivergence, KeepBest} <= seen

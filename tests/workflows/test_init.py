@@ -131,3 +131,15 @@ def test_a_new_label_does_not_raise_the_reserves_where_no_warm_start_would_lower
     new = rt.fit(noisy(week(["cheap", "middle"] * 50 + ["dear"], seed=1)), init=old, trainer={"max_epochs": 1})
     requests = {"slot": ["cheap", "middle"]}
     assert new.predict(requests) == pytest.approx(old.predict(requests), rel=0.3)
+
+
+def test_the_seed_alone_decides_the_weights_of_new_atoms():
+    old = rt.fit(week(["cheap", "middle"]), top_bid="bid", model="demand", trainer={"max_epochs": 1})
+    round_prices = week(["cheap", "middle"], seed=1).with_columns(pl.col("bid").round(1))
+    callers_state = torch.get_rng_state()
+    first = rt.fit(round_prices, init=old).model
+    assert torch.equal(torch.get_rng_state(), callers_state)
+    torch.rand(1)
+    second = rt.fit(round_prices, init=old).model
+    assert first.settings.atoms > old.model.settings.atoms
+    assert torch.equal(first.top.weight, second.top.weight)

@@ -24,7 +24,7 @@ from reserve_torch.methods.settings import Settings
 from reserve_torch.models.curves.response import FloorResponse
 from reserve_torch.policy import Policy
 from reserve_torch.training.objectives import Likelihood, Score
-from reserve_torch.training.stage import Stage, train_stage
+from reserve_torch.training.stage import Stage
 
 _CLEARLY_BETTER = 1.0
 """The standard errors by which a single floor must beat the network."""
@@ -90,8 +90,7 @@ def _fit_response(problem: FitProblem) -> FloorResponse:
     model = untrained_response(problem)
     likelihood = Likelihood(problem.train.sample)
     score = Score("fit", lambda model: likelihood.held_out(model, problem.validation))
-    stage = Stage("response", likelihood, score, problem.context.trainer.most_epochs)
-    train_stage(model, problem.train, stage, problem.context)
+    problem.run(model, Stage("response", problem.epochs_for(model), score, objective=likelihood), problem.train)
     return model
 
 

@@ -26,13 +26,9 @@ from reserve_torch.models.curves.segment_demand import SegmentDemand
 from reserve_torch.models.growing import grown, known_codes
 from reserve_torch.models.prices import bin_of
 from reserve_torch.models.segments import Segments
-from reserve_torch.training.objectives import SCHEDULE_EPOCHS
 from reserve_torch.training.revenue import line_search, settle
 
 _EPOCHS = 2
-_CORRECTING_STEPS_AN_EPOCH = 20
-_SHARPNESS_EPOCH = SCHEDULE_EPOCHS * 3 // 4
-"""The loss is as sharp as in this epoch of a first fit."""
 _COMPARED_AUCTIONS = 2000
 _FEWEST_COMPARED = 20
 _WORTH_RESCALING = 1.01
@@ -55,7 +51,8 @@ def go_on(problem: FitProblem, earlier: ReserveModel, hidden: HiddenBids | None)
     trainer = context.trainer.replace(max_epochs=context.trainer.max_epochs or _EPOCHS)
     rehearsal = Rehearsal.of(earlier, torch.cat([problem.train.sample.codes, problem.validation.codes]))
     short_problem = replace(problem, train=rehearsal.within(problem.train), context=replace(context, trainer=trainer))
-    return _Continuation(problem, short_problem, rehearsal, earlier, hidden).go_on_from(earlier)
+    with context.seeded("init"):
+        return _Continuation(problem, short_problem, rehearsal, earlier, hidden).go_on_from(earlier)
 
 
 @dataclass(frozen=True)
@@ -112,19 +109,23 @@ class _Continuation:
     def _direct(self, earlier: DirectModel) -> Candidate:
         sample = self.problem.train.sample
         model = grown(earlier, self.problem.layout)
-        model.scale *= model.multiple * self._price_ratio
+        is_baseline = self.problem.settings.new_loss().is_baseline
+        if is_baseline:
+            # Its reserves were never at their best multiple, so that multiple does not show how prices have moved.
+            DirectModel.start_at(model, sample)
+        else:
+            model.scale *= model.multiple * self._price_ratio
         model.multiple.fill_(1)
         is_new = (known_codes(sample.codes, earlier.layout) != sample.codes).any(1)
         # Revenue has no slope far from the bids, where a new level's reserve may well start.
         needs_regression = bool(is_new.double().mean() > _NEW_LEVELS_FOR_REGRESSION)
         solver = self.problem.settings.solver.settings
-        has_warm_start = needs_regression and solver.warm_start and not self.problem.settings.new_loss().is_baseline
+        has_warm_start = needs_regression and solver.warm_start and not is_baseline
         if has_warm_start:
             # The warm start regresses on the bids, and then lowers the reserves again.
             model.scale *= _bids_over_reserves(model, self.problem.mechanism.as_second_price(sample))
         solver = solver.replace(warm_start=has_warm_start)
-        problem = self.short_problem if needs_regression else _with_large_batches(self.short_problem)
-        candidate = train_on_revenue(problem, model.name, model, solver, sharpness_epoch=_SHARPNESS_EPOCH)
+        candidate = train_on_revenue(self.short_problem, model.name, model, solver, is_trained=True)
         return self._with_rehearsed_refit(candidate)
 
     def _with_rehearsed_refit(self, candidate: Candidate) -> Candidate:
@@ -168,13 +169,6 @@ def _mean_of(first: Candidate, second: Candidate) -> Candidate:
         return Average.over(first.final(auctions), second.final(auctions))
 
     return Candidate(f"mean of {first.label} and {second.label}", Average.over(first.model, second.model), refit)
-
-
-def _with_large_batches(problem: FitProblem) -> FitProblem:
-    """For a model that needs only small corrections, and so few steps."""
-    context = problem.context
-    size = context.trainer.batch_size or problem.train.usual_batch_size(context.device, _CORRECTING_STEPS_AN_EPOCH)
-    return replace(problem, context=replace(context, trainer=context.trainer.replace(batch_size=size)))
 
 
 @torch.no_grad()

@@ -1,5 +1,6 @@
 """Fitting a curve model, such as `demand`, by maximum likelihood."""
 
+import copy
 from dataclasses import replace
 from typing import cast
 
@@ -10,22 +11,12 @@ from reserve_torch._core.options import Selection
 from reserve_torch.features.batch import Batch
 from reserve_torch.features.loader import EncodedLog, PackedLog
 from reserve_torch.methods.problem import Candidate, FitProblem
-from reserve_torch.methods.replay.networks import epochs_per_pass, refit_epochs, trained_further
 from reserve_torch.models import CurveModel, Demand
 from reserve_torch.models.base import MODELS
 from reserve_torch.models.ramps import with_ramps
 from reserve_torch.training.objectives import Likelihood, Score
-from reserve_torch.training.stage import Stage, train_stage
+from reserve_torch.training.stage import Stage
 
-# The cycle in which a demand network with bumps is trained.
-_EPOCHS_ON_A_SMALL_LOG = 12
-_FEWEST_EPOCHS = 4
-_SHORTENS_BEYOND = 15_000
-_SHORTENING_RATE = 0.35
-"""Beyond so many auctions, the epochs fall with this power of their number."""
-_NEARLY_EXACT = 0.99
-"""Where the features explain this share of the log price, the network's own errors are most of what is left."""
-_STEPS_AN_EPOCH = 32
 _BRIEF_SHARE = 5 / 12
 """The share of those epochs that a network gets before it is checked, if it is trained briefly."""
 _REFIT_SHARE = 7 / 12
@@ -51,7 +42,7 @@ def fit_curves(
         problem: The auctions.
         selection: The model.
         stops_on_likelihood: Judge an epoch by how well it fits the bids, where hidden ones leave its revenue unknown.
-        is_brief: Train a network with bumps only for long enough to check it, and leave the rest to its refit.
+        is_brief: Train it only for long enough to check it, and leave the rest to its refit.
     """
     return train_curves(problem, _untrained(problem, selection), stops_on_likelihood, is_brief)
 
@@ -60,57 +51,26 @@ def train_curves(
     problem: FitProblem, model: CurveModel, stops_on_likelihood: bool = False, is_brief: bool = False
 ) -> Candidate:
     """`fit_curves`, for a model that has been built. It is trained in place."""
-    context = problem.context
     likelihood = Likelihood(problem.train.sample, problem.mechanism.as_second_price)
     held_out = problem.validation.subsample(_HELD_OUT_AUCTIONS)
     held_out_fit = Score("log-likelihood", lambda model: likelihood.held_out(model, held_out))
-    score = held_out_fit if stops_on_likelihood else Score("revenue", problem.revenue)
-    stage = Stage(model.name, likelihood, score, context.trainer.most_epochs, epochs_per_pass(problem.train))
-    if isinstance(model, Demand):
-        stage = _stage_for_demand(stage, model, problem, held_out_fit)
-
-    is_brief = is_brief and model.trains_in_one_cycle
-    first_stage = replace(stage, epochs=max(1, round(_BRIEF_SHARE * stage.epochs))) if is_brief else stage
-    best_epoch = train_stage(model, *_packed_if_possible(problem, model, problem.train, first_stage), context)
+    epochs = problem.epochs_for(model)
+    stage = Stage(model.name, max(1, round(_BRIEF_SHARE * epochs)) if is_brief else epochs, held_out_fit)
+    # Revenue is too noisy to tell a cycle's last epochs apart, so it is worked out only for those who watch it.
+    if problem.context.is_watched and not stops_on_likelihood:
+        stage = replace(stage, score=Score("revenue", problem.revenue), keeps_by=held_out_fit)
+    _run_packed(problem, model, stage, problem.train)
 
     def refit(auctions: EncodedLog) -> CurveModel:
-        last_stage = replace(stage, epochs=refit_epochs(stage, best_epoch))
-        if model.trains_in_one_cycle:
-            # In a timed log the latest auctions matter most, so the refit is a whole cycle at nearly the full rate.
-            epochs = max(round(_REFIT_SHARE * stage.epochs), epochs_per_pass(auctions))
-            lr_share = _REFIT_LR_SHARE if problem.earlier is None else _REFIT_LR_SHARE_WITH_INIT
-            last_stage = replace(stage, epochs=min(epochs, context.trainer.most_epochs), lr_share=lr_share)
-        return trained_further(model, *_packed_if_possible(problem, model, auctions, last_stage), context)
+        # In a timed log the latest auctions matter most, so the refit is a whole cycle at nearly the full rate.
+        refit_epochs = max(round(_REFIT_SHARE * epochs), auctions.epochs_per_pass)
+        refit_epochs = min(refit_epochs, problem.context.trainer.max_epochs or refit_epochs)
+        lr_share = _REFIT_LR_SHARE if problem.earlier is None else _REFIT_LR_SHARE_WITH_INIT
+        final = copy.deepcopy(model)
+        _run_packed(problem, final, Stage(f"{model.name} refit", refit_epochs, lr_share=lr_share), auctions)
+        return final
 
     return Candidate(model.name, model, refit, is_half_trained=is_brief)
-
-
-def _stage_for_demand(stage: Stage, model: Demand, problem: FitProblem, held_out_fit: Score) -> Stage:
-    """With bumps, the network runs through one cycle of a known length, and does not wait for its gains to end."""
-    asked_epochs = model.settings.epochs
-    if not model.settings.bumps:
-        return replace(stage, epochs=min(asked_epochs or stage.epochs, stage.epochs))
-    epochs = min(asked_epochs or _usual_epochs(problem), stage.epochs)
-    records_revenue = problem.context.is_watched and stage.score is not held_out_fit
-    return replace(
-        stage,
-        # Revenue is too noisy to tell a cycle's last epochs apart, so it is worked out only for those who watch it.
-        score=stage.score if records_revenue else held_out_fit,
-        keeps_by=held_out_fit if records_revenue else None,
-        epochs=epochs,
-        steps_an_epoch=_STEPS_AN_EPOCH,
-    )
-
-
-def _usual_epochs(problem: FitProblem) -> int:
-    """The length of a cycle. A larger log needs fewer passes, but every auction is seen at least once."""
-    shortening = min(1.0, _SHORTENS_BEYOND / problem.train.epoch_auctions) ** _SHORTENING_RATE
-    epochs = round(_EPOCHS_ON_A_SMALL_LOG * shortening)
-    # An earlier run has done the search for breakpoints, and `init` does not repeat it.
-    breakpoints = problem.breakpoints if problem.earlier is None else None
-    if breakpoints is not None and breakpoints.explained > _NEARLY_EXACT:
-        epochs *= 2
-    return max(epochs, _FEWEST_EPOCHS, epochs_per_pass(problem.train))
 
 
 def _untrained(problem: FitProblem, selection: Selection) -> CurveModel:
@@ -151,14 +111,12 @@ def _pieces(problem: FitProblem, auctions: Batch, has_bumps: bool) -> Tensor:
     return torch.zeros(0)
 
 
-def _packed_if_possible(
-    problem: FitProblem, model: CurveModel, auctions: EncodedLog, stage: Stage
-) -> tuple[EncodedLog, Stage]:
-    """Put auctions with the same features side by side, so that the network runs once for them all."""
-    context = problem.context
+def _run_packed(problem: FitProblem, model: CurveModel, stage: Stage, auctions: EncodedLog) -> None:
+    """Run the stage with auctions of the same features side by side, so that the network runs once for them all."""
     # A batch size that the user gave counts auctions, and a packed row holds many.
-    may_pack = model.takes_packed_rows and context.trainer.batch_size is None
+    may_pack = model.takes_packed_rows and problem.context.trainer.batch_size is None
     packed = PackedLog.of(auctions, problem.mechanism.as_second_price) if may_pack else None
     if packed is None:
-        return auctions, stage
-    return packed, replace(stage, objective=Likelihood(packed.sample))
+        problem.run(model, stage, auctions)
+    else:
+        problem.run(model, replace(stage, objective=Likelihood(packed.sample)), packed)

@@ -1,27 +1,24 @@
 """Fitting a model that gives a reserve directly (linear, MLP, kernel or the user's own) by gradient."""
 
 import copy
+import math
 from dataclasses import replace
 from typing import Any, cast
 
 from reserve_torch._core.options import Options, Selection
 from reserve_torch.features.loader import EncodedLog
 from reserve_torch.methods.problem import Candidate, FitProblem
-from reserve_torch.methods.replay.networks import epochs_per_pass, refit_epochs, trained_further
 from reserve_torch.models import MLP, DirectModel, Kernel, Linear
 from reserve_torch.models.base import MODELS
 from reserve_torch.models.constant import Constant
 from reserve_torch.models.kernel import principal_hessian_directions
-from reserve_torch.training.objectives import (
-    LOWEST_RESCALING,
-    LR_SHARE_AFTER_WARM_START,
-    SCHEDULE_EPOCHS,
-    Regression,
-    Revenue,
-    Score,
-)
-from reserve_torch.training.stage import Stage, train_stage
+from reserve_torch.training.objectives import Revenue, Score
+from reserve_torch.training.stage import Stage
 
+_REFIT_SHARE = 0.25
+"""The share of a model's epochs that its refit gets."""
+_LR_SHARE = 0.3
+"""Of a model that has been through a cycle."""
 _LEARNT_DIRECTIONS = 2
 _NO_BETTER_THAN_FLAT = 1.01
 """A linear model that earns at most this multiple of a constant's revenue has found no slope."""
@@ -54,45 +51,36 @@ def fit_direct(problem: FitProblem, selection: Selection) -> Candidate:
 
 
 def train_on_revenue(
-    problem: FitProblem, name: str, model: DirectModel, solver: GradientSettings, sharpness_epoch: int | None = None
+    problem: FitProblem, name: str, model: DirectModel, solver: GradientSettings, is_trained: bool = False
 ) -> Candidate:
-    """Train a model in place, in three steps: regress on the top bid, follow the loss, and rescale.
-
-    Revenue is flat far from the bids, so the loss alone would not bring the reserves near them. A baseline loss is a
-    regression itself, and gets the second step only.
+    """Train a model in place, and give its reserves their best multiple.
 
     Args:
         problem: The auctions.
         name: What its stages are called, in the report and in checkpoints.
         model: The model to train.
-        solver: Which of the steps to take.
-        sharpness_epoch: For a model that has been trained before. The loss stays as sharp as in that epoch.
+        solver: Whether it gets the warm start, and the multiple. A baseline loss gets neither.
+        is_trained: Whether it has been through a cycle before, and needs only small corrections.
     """
-    context = problem.context
-    sample = problem.train.sample
     loss = problem.settings.new_loss()
-    has_warm_start = solver.warm_start and not loss.is_baseline
     has_line_search = solver.line_search and not loss.is_baseline
-
-    if has_warm_start:
-        _warm_start(problem, name, model)
-    stage = Stage(
-        name,
-        Revenue(problem.mechanism, sample, loss, sharpness_epoch),
-        Score("revenue", problem.revenue_at_best_multiple if has_line_search else problem.revenue),
-        context.trainer.most_epochs,
-        min_epochs=max(SCHEDULE_EPOCHS, epochs_per_pass(problem.train)),
-        lr_share=LR_SHARE_AFTER_WARM_START if has_warm_start or sharpness_epoch else 1.0,
-        loss=loss,
-    )
-    best_epoch = train_stage(model, problem.train, stage, context)
+    score = Score("revenue", problem.revenue_at_best_multiple if has_line_search else problem.revenue)
+    stage = Stage(name, problem.epochs_for(model), score, loss=loss, has_warm_start=solver.warm_start)
+    # The loss of this stage stays as sharp as it has become.
+    correcting = replace(stage, objective=Revenue(problem.mechanism, problem.train.sample, loss), lr_share=_LR_SHARE)
+    if is_trained and solver.warm_start:
+        stage = replace(stage, epochs=2 * stage.epochs)
+    elif is_trained and not loss.is_baseline:
+        loss.progress = 1.0
+        stage = correcting
+    problem.run(model, stage, problem.train)
     if has_line_search:
         model.multiple *= problem.safe_multiple(model)
 
     def refit(auctions: EncodedLog) -> DirectModel:
-        as_sharp_as_before = Revenue(problem.mechanism, sample, loss, fixed_epoch=sharpness_epoch or best_epoch)
-        last_stage = replace(stage, objective=as_sharp_as_before, epochs=refit_epochs(stage, best_epoch))
-        final = trained_further(model, auctions, last_stage, context)
+        final = copy.deepcopy(model)
+        epochs = math.ceil(_REFIT_SHARE * stage.epochs)
+        problem.run(final, replace(correcting, name=f"{name} refit", epochs=epochs, score=None), auctions)
         if has_line_search:
             _hold_height(problem, final, model)
         return final
@@ -135,18 +123,6 @@ def _variants(problem: FitProblem, kind: type[DirectModel], selection: Selection
 
 def _best_of(problem: FitProblem, candidates: list[Candidate]) -> Candidate:
     return max(candidates, key=lambda candidate: problem.revenue(candidate.model))
-
-
-def _warm_start(problem: FitProblem, name: str, model: DirectModel) -> None:
-    """Regress on the top bid, and then lower the reserves from the median bid to their best multiple of it."""
-    stage = Stage(
-        f"{name} warm start",
-        Regression(problem.train.sample),
-        Score("revenue", problem.revenue_at_best_multiple),
-        problem.context.trainer.most_epochs,
-    )
-    train_stage(model, problem.train, stage, problem.context)
-    model.scale *= max(problem.best_multiple(model), LOWEST_RESCALING)
 
 
 def _hold_height(problem: FitProblem, refitted: DirectModel, before: DirectModel) -> None:

@@ -68,7 +68,7 @@ class Demand(CurveModel):
         members: The networks to average. By default one, but `fit` and `for_data` take up to five on a small log.
         second_bids: Whether second bids are modelled too. Default True.
         epochs: For how long `fit` trains, within `trainer.max_epochs`. By default, fewer on a larger log.
-        lr: AdamW's learning rate in `fit`. With bumps, it rises to four times this and falls to 0. Default 0.005.
+        lr: AdamW's learning rate in `fit`. It rises to four times this and falls to 0. Default 0.005.
         weight_decay: Its weight decay. Default 1.
 
     Shapes:
@@ -85,6 +85,8 @@ class Demand(CurveModel):
 
     name = "demand"
     takes_packed_rows = True
+    epochs_on_a_small_log = 12
+    peak_lr_multiple = 4
     second_means: Tensor
     """The mean of the logged second bids in each bin."""
 
@@ -190,10 +192,6 @@ class Demand(CurveModel):
         heads = self._heads()
         losses: Tensor = self.top.loss(heads, hidden, self.prices, logged[: len(heads)])
         return losses
-
-    @property
-    def trains_in_one_cycle(self) -> bool:
-        return bool(self.settings.bumps)
 
     def is_decayed(self, name: str, weight: Tensor) -> bool:
         # Decay pulls towards 0, and these start at 1 or -1.
