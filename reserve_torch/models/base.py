@@ -119,9 +119,11 @@ class ReserveModel(nn.Module):
         inputs = [self.as_input(batch.numeric), batch.codes]
         if batch.value is not None:
             inputs.append(batch.per_reserve(batch.value) / level)
-        if self.is_slow:
-            return map_unique_rows(self, *inputs) * level
-        return in_chunks(self, *inputs) * level
+        return self.reserves_of_many(*inputs) * level
+
+    def reserves_of_many(self, *inputs: Tensor) -> Tensor:
+        """What calling the model gives, a few rows at a time."""
+        return map_unique_rows(self, *inputs) if self.is_slow else in_chunks(self, *inputs)
 
     def as_input(self, numeric: Tensor) -> Tensor:
         """The numbers in float64 if that is the precision of the weights, and otherwise as they are."""

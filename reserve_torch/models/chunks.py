@@ -35,11 +35,11 @@ def in_chunks(function: Callable[..., Tensor], *matrices: Tensor, size: int = _C
     return torch.cat([function(*chunk) for chunk in zip(*chunks_of_each, strict=True)])
 
 
-def map_unique_rows(function: Callable[..., Tensor], *matrices: Tensor) -> Tensor:
+def map_unique_rows(function: Callable[..., Tensor], *matrices: Tensor, size: int = _SLOW_CHUNK_ROWS) -> Tensor:
     """`in_chunks` for a slow function. Where many rows repeat, each distinct row is worked out only once."""
     found = distinct_rows(*matrices)
     if found is None:
-        return in_chunks(function, *matrices, size=_SLOW_CHUNK_ROWS)
+        return in_chunks(function, *matrices, size=size)
     example_rows, example_of_row = found
     examples = [matrix[example_rows] for matrix in matrices]
-    return in_chunks(function, *examples, size=_SLOW_CHUNK_ROWS)[example_of_row]
+    return in_chunks(function, *examples, size=size)[example_of_row]

@@ -102,7 +102,9 @@ class Pieces(nn.Module):
 
     def forward(self, numeric: Tensor) -> Tensor:
         start, slope, lowest, highest = self.table
-        ramps = (numeric.index_select(1, self.columns) - start) * slope
+        # Along the last dimension, `gather` is several times as quick as `index_select`.
+        numbers = numeric.gather(1, self.columns.expand(numeric.shape[0], -1))
+        ramps = (numbers - start) * slope
         return ramps.maximum(lowest).minimum(highest)
 
 

@@ -6,6 +6,7 @@ Each objective takes a sample of the training auctions, by which it scales price
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from reserve_torch.features.batch import Batch
@@ -76,6 +77,7 @@ class Likelihood(Objective):
         weight = auctions.weight / self.mean_weight
         return (model.loss(auctions) * weight.float()).mean()
 
+    @torch.no_grad()
     def held_out(self, model: CurveModel, validation: Batch) -> float:
         """Minus the loss on the validation auctions, as a score."""
         batch = validation.deflated().to(model.multiple.device)

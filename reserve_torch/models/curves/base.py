@@ -179,10 +179,13 @@ class CurveModel(ReserveModel):
 
     def reserve_for(self, numeric: Tensor, codes: Tensor, value: Tensor) -> Tensor:
         """The price that is worth the most to a seller who gives up `value` with each sale."""
+        return self.prices[self.worth(numeric, codes, value).argmax(1)]
+
+    def worth(self, numeric: Tensor, codes: Tensor, value: Tensor) -> Tensor:
+        """What each price is worth to such a seller, of shape (rows, prices)."""
         revenue, fill = self.curves(numeric, codes)
         worth = revenue + (self.fill_value - value[..., None]) * fill
-        best = torch.where(self.choices(numeric, codes), worth, _NEVER_CHOSEN).argmax(1)
-        return self.prices[best]
+        return torch.where(self.choices(numeric, codes), worth, _NEVER_CHOSEN)
 
     def relax(self, amount: float) -> None:
         """Trade revenue for fill, by counting each sale as worth something in itself.

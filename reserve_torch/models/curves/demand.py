@@ -15,6 +15,7 @@ from reserve_torch.features.encoder import Layout
 from reserve_torch.models.curves.base import CurveModel, Curves
 from reserve_torch.models.curves.distribution import PriceDistribution
 from reserve_torch.models.curves.mixture import PriceMixture, atom_count
+from reserve_torch.models.curves.screening import screened_reserves
 from reserve_torch.models.growing import grown
 from reserve_torch.models.layers import Trunk, TrunkSettings
 from reserve_torch.models.prices import bin_of, finite_bounds, price_points
@@ -175,13 +176,13 @@ class Demand(CurveModel):
     def curves(self, numeric: Tensor, codes: Tensor) -> Curves:
         hidden = self.trunk(numeric, codes)
         of_each_bid = self.top.reaching(self._heads(), hidden)
-        reaching = of_each_bid[0].double()
+        reaching = of_each_bid[0].to(self.prices.dtype)
         # Bin 0 holds the auctions without a bid, so a reserve of 0 sells no more than the next price does.
         at_next_price = reaching[:, 1:2] if len(self.prices) > 1 else torch.zeros_like(reaching)
         fill = torch.cat([at_next_price, reaching[:, 1:]], 1)
         revenue = self.prices * fill
         if self.second is not None:
-            revenue = revenue + self._excess(of_each_bid[1].double())
+            revenue = revenue + self._excess(of_each_bid[1].to(self.prices.dtype))
         return Curves(revenue, fill)
 
     def loss(self, batch: Batch) -> Tensor:
@@ -192,6 +193,9 @@ class Demand(CurveModel):
         heads = self._heads()
         losses: Tensor = self.top.loss(heads, hidden, self.prices, logged[: len(heads)])
         return losses
+
+    def reserves_of_many(self, *inputs: Tensor) -> Tensor:
+        return screened_reserves(self, *inputs)
 
     def is_decayed(self, name: str, weight: Tensor) -> bool:
         # Decay pulls towards 0, and these start at 1 or -1.

@@ -1,0 +1,51 @@
+"""Pricing many rows in float32, which is nearly twice as quick as the float64 in which a policy is served.
+
+A reserve is one of a list of prices, so rounding changes it only where two prices are worth nearly the same. Those few
+rows are priced again in float64.
+"""
+
+import copy
+
+import torch
+from torch import Tensor
+
+from reserve_torch.models.chunks import map_unique_rows
+from reserve_torch.models.curves.base import CurveModel
+
+_FEWEST_ROWS = 5000
+"""Fewer do not repay the copy of the model."""
+_CHUNK_ROWS = 1024
+_CLOSE_CALL = 1e-5
+"""As a share of the money at stake. Float32 confuses prices whose worth differs by up to about a tenth of this."""
+
+
+def screened_reserves(model: CurveModel, *inputs: Tensor) -> Tensor:
+    """What calling the model gives. It must be smooth in its numbers, so that rounding them changes little."""
+    numeric = inputs[0]
+    if len(numeric) < _FEWEST_ROWS or numeric.dtype != torch.float64 or not _keeps_all_digits(numeric.device):
+        return map_unique_rows(model, *inputs)
+    rough = copy.deepcopy(model).float()
+    places = torch.arange(len(model.prices), dtype=torch.float32)
+
+    def clear_winner(numeric: Tensor, codes: Tensor, value: Tensor | None = None) -> Tensor:
+        """The index of each row's best price, or -1 for a close call."""
+        value = (numeric.new_zeros(()) if value is None else value).float()
+        worth = rough.worth(numeric.float(), codes, value)
+        most = worth.amax(1)
+        at_stake = most.abs() + value.abs() + rough.fill_value
+        # Ones and zeros as floats, since `argmax` and comparisons are several times as slow.
+        is_contender = worth.sub_((most - _CLOSE_CALL * at_stake)[:, None]).sign_().relu_()
+        return (is_contender @ places).long().where(is_contender.sum(1) == 1, -1)
+
+    best = map_unique_rows(clear_winner, *inputs, size=_CHUNK_ROWS)
+    reserves = model.prices[best] * model.multiple
+    is_close = best < 0
+    if is_close.any():
+        reserves[is_close] = map_unique_rows(model, *(matrix[is_close] for matrix in inputs))
+    return reserves
+
+
+def _keeps_all_digits(device: torch.device) -> bool:
+    """Whether a float32 product does. A GPU may round its factors to three digits, as may a CPU that was asked to."""
+    precision = torch.backends.mkldnn.matmul.fp32_precision  # type: ignore[attr-defined]
+    return device.type == "cpu" and precision in ("none", "ieee") and not torch.is_autocast_enabled("cpu")
