@@ -4,7 +4,7 @@ devices: 1  # above 1, DDP with a process for each
 num_nodes: 1  # machines, under torchrun or SLURM
 max_epochs: null  # the length of a cycle; by default 4 to 64, by model and log, or 2 with init. An epoch is at most 1M auctions a process
 patience: null  # stop after this many epochs without a better validation score; by default a cycle runs to its end
-batch_size: null  # over all processes; by default 1/32 of the log, from 32 to 4096, or to 16384 on CUDA
+batch_size: null  # over all processes; by default 1/32 of the log, from 32 to 4000, or to 16384 on CUDA
 refit: true  # once all is chosen, learn from the validation auctions too; not under a fill target, and beyond 1M auctions only for auto's network
 compile: false  # run the objective through torch.compile
 cuda_graph: true  # on CUDA, replay each step as one graph, where that is possible

@@ -84,7 +84,7 @@ def _tells_of_sales(column: pl.Series, has_price: pl.Series) -> bool:
     if fold(column.name) in _FLAG_NAMES and not column.dtype.is_nested():
         sold_words = [*_SOLD, *_YES]
         unsold_words = [*_UNSOLD, *_NO]
-    elif column.dtype in (pl.String, pl.Categorical, pl.Enum):
+    elif column.dtype in (pl.String, pl.Categorical, pl.Enum) and _has_letters(column):
         sold_words = list(_SOLD)
         unsold_words = list(_UNSOLD)
     else:
@@ -94,6 +94,10 @@ def _tells_of_sales(column: pl.Series, has_price: pl.Series) -> bool:
     is_unsold = words.is_in(unsold_words)
     is_mostly_understood = (is_unsold | is_sold).sum() > len(column) / 2
     return is_mostly_understood and is_sold.any() and (is_unsold & has_price).any()
+
+
+def _has_letters(column: pl.Series) -> bool:
+    return column.cast(pl.String).str.contains("[a-zA-Z]").any()
 
 
 def _warn_of_contradictions(auctions: pl.DataFrame) -> None:

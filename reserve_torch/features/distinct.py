@@ -11,9 +11,8 @@ _PROBED_ROWS = 4096
 _MOST_DISTINCT_IN_PROBE = 0.95
 _MOST_DISTINCT = 0.7
 """With a larger share of distinct rows, pricing them all is as quick."""
-_MIXER = np.uint64(0x9E3779B97F4A7C15)
-"""2⁶⁴ over the golden ratio, the usual multiplier of a hash."""
 _MIXING_SHIFT = np.uint64(31)
+"""A round number has all its ones in the high bits, which a product would lose."""
 
 
 class DistinctRows(NamedTuple):
@@ -58,10 +57,8 @@ def _looks_distinct(arrays: list[np.ndarray]) -> bool:
 
 
 def _row_hashes(arrays: list[np.ndarray]) -> np.ndarray:
-    hashes = np.zeros(len(arrays[0]), np.uint64)
-    for array in arrays:
-        for column in array.T:
-            bits = column.astype(np.float64).view(np.uint64)
-            hashes = (hashes ^ bits) * _MIXER
-            hashes ^= hashes >> _MIXING_SHIFT
-    return hashes
+    """Each row's bits, mixed and summed with a random odd factor for each column. The sums wrap around."""
+    bits = np.hstack(arrays, dtype=np.float64).view(np.uint64)
+    bits ^= bits >> _MIXING_SHIFT
+    factors = np.random.default_rng(0).integers(2**64, size=bits.shape[1], dtype=np.uint64) | 1
+    return bits @ factors

@@ -44,7 +44,8 @@ _PACKED_FIELDS = ("top", "second", "weight", "floor", "at_least")
 _GATHERED_ROWS = 2**16
 _STEPS_AN_EPOCH = 32
 _SMALLEST_BATCH = 32
-_LARGEST_BATCH = 4096
+_LARGEST_BATCH = 4000
+"""Not a power of two: rows of that length meet in the same lines of the cache, which makes a sum down them slow."""
 _LARGEST_CUDA_BATCH = 16_384
 """The longest epoch of one process still has 60 steps of this size."""
 _LEAST_BATCH_OF_A_SHORT_LOG = 2

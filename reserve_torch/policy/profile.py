@@ -153,7 +153,7 @@ def _of_numbers(column: pl.Series, pieces: Sequence[np.ndarray]) -> ColumnProfil
     high = np.quantile(known, 1 - _TAIL_SHARE, method="higher")
 
     sizes_of_pieces = [sizes_of(values[piece]) for piece in pieces]
-    medians = [np.median(sizes) for sizes in sizes_of_pieces if len(sizes)]
+    medians = [np.sort(sizes)[len(sizes) // 2] for sizes in sizes_of_pieces if len(sizes)]
     return ColumnProfile(missing=missing, range=(low, high), sizes=(min(medians), max(medians)) if medians else None)
 
 

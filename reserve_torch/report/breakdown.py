@@ -1,5 +1,6 @@
 """Sections on where a policy's gain comes from: which segments, and which features."""
 
+import heapq
 import itertools
 from dataclasses import replace
 
@@ -23,7 +24,8 @@ _LISTED_SEGMENTS = 8
 _WRITTEN_OUT = (1e4, 1e15)
 """Numbers of this size are written out in full, with commas."""
 
-_MOST_SHUFFLED_FEATURES = 300
+_MOST_SHUFFLED_FEATURES = 32
+_SCREENING_AUCTIONS = 100
 _LISTED_FEATURES = 16
 _SHUFFLED_ROWS = 300_000
 """The rows to price for all the features together."""
@@ -65,7 +67,6 @@ def by_feature(policy: Policy, replay: Replay, mechanism: Mechanism) -> Section 
     # Where reserves are personal, an auction has a row for each bid.
     affordable = _SHUFFLED_ROWS // len(features) * len(replay.batch) // len(replay.reserve)
     batch = replay.batch.subsample(max(_FEWEST_SHUFFLED_AUCTIONS, affordable))
-    order = torch.randperm(len(batch.codes), generator=torch.Generator().manual_seed(0))
 
     def revenue_with(requests: Batch) -> float:
         return batch.weighted_mean(mechanism.settle(policy.reserves(requests), batch).revenue)
@@ -74,8 +75,8 @@ def by_feature(policy: Policy, replay: Replay, mechanism: Mechanism) -> Section 
     if whole <= 0:
         return None
     changes = []
-    for name in features[:_MOST_SHUFFLED_FEATURES]:
-        changes.append((revenue_with(_shuffled(batch, encoder, name, order)) / whole - 1, name))
+    for name in _most_heeded(policy, batch.subsample(_SCREENING_AUCTIONS), features):
+        changes.append((revenue_with(_shuffled(batch, encoder, {name})) / whole - 1, name))
     changes = sorted(changes)[:_LISTED_FEATURES]
 
     largest = max(abs(change) for change, _ in changes) or 1.0
@@ -91,11 +92,27 @@ def by_feature(policy: Policy, replay: Replay, mechanism: Mechanism) -> Section 
     return Section("Which features matter", text, [table])
 
 
-def _shuffled(batch: Batch, encoder: Encoder, feature: str, order: torch.Tensor) -> Batch:
-    """The batch with all the encoded columns of one feature put in `order`."""
-    numbers = next((column.names for column in encoder.measured if column.name == feature), ())
+def _most_heeded(policy: Policy, batch: Batch, features: list[str]) -> list[str]:
+    """The features that are worth shuffling alone. Of many, groups are shuffled, and the idler half is dropped."""
+    reserves = policy.reserves(batch)
+
+    def movement(group: list[str]) -> float:
+        moved = policy.reserves(_shuffled(batch, policy.encoder, set(group)))
+        return float((moved - reserves).abs().sum())
+
+    while len(features) > _MOST_SHUFFLED_FEATURES:
+        groups = [features[first::_MOST_SHUFFLED_FEATURES] for first in range(_MOST_SHUFFLED_FEATURES)]
+        heeded = heapq.nlargest(_MOST_SHUFFLED_FEATURES // 2, groups, key=movement)
+        features = list(itertools.chain(*heeded))
+    return features
+
+
+def _shuffled(batch: Batch, encoder: Encoder, features: set[str]) -> Batch:
+    """The batch with all the encoded columns of some features in another order, which is always the same."""
+    order = torch.randperm(len(batch.codes), generator=torch.Generator().manual_seed(0))
+    numbers = {name for column in encoder.measured if column.name in features for name in column.names}
     is_number = torch.tensor([name in numbers for name in encoder.layout.numeric], dtype=torch.bool)
-    is_label = torch.tensor([name == feature for name in encoder.layout.labels], dtype=torch.bool)
+    is_label = torch.tensor([name in features for name in encoder.layout.labels], dtype=torch.bool)
     return replace(
         batch,
         numeric=torch.where(is_number, batch.numeric[order], batch.numeric),

@@ -88,7 +88,7 @@ class AuctionDataModule(EncodedAuctions):
         auction: The kind of auction, as for `fit`.
         min_reserve: No reserve goes below this.
         max_reserve: Nor above this.
-        batch_size: By default a 32nd of the log, from 32 to 4,096, or to 16,384 on CUDA.
+        batch_size: By default a 32nd of the log, from 32 to 4,000, or to 16,384 on CUDA.
         seed: Fixes the split and the order of the batches.
     """
 

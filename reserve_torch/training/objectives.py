@@ -23,7 +23,7 @@ _ORDINARY_BID_QUANTILE = 0.97
 _MOST_ORDINARY_BIDS = 5
 """No auction counts for more than this many of the dearest ordinary ones."""
 _RESCALING_AUCTIONS = 20_000
-_SCORED_ROWS = 4096
+_SCORED_ROWS = 4000
 _WARMING = 0
 _EARNING = 1
 

@@ -1,3 +1,4 @@
+import re
 from html.parser import HTMLParser
 
 import numpy as np
@@ -93,3 +94,14 @@ def test_a_misleading_test_of_eager_reserves_is_warned_of(cli, tmp_path):
     )
     keys = "data.path=log.parquet", "data.auction_id=id", "data.bid=bid", "data.bidder=who"
     assert "of the bidders would show a loss" in cli("train", *keys, "auction=eager", "model=constant", "out=run").err
+
+
+def test_the_features_that_matter_are_found_among_hundreds(cli, tmp_path):
+    rng = np.random.default_rng(0)
+    noise = {f"noise{number}": rng.standard_normal(3000).round(3) for number in range(400)}
+    size, grade = rng.standard_normal((2, 3000))
+    log = pl.DataFrame(noise | {"size": size, "grade": grade, "bid": rng.lognormal(0.8 * size + 0.4 * grade, 0.1)})
+    log.write_parquet(tmp_path / "log.parquet")
+    cli("train", "data.path=log.parquet", "data.top_bid=bid", "model=linear", "model.link=log", "out=run")
+    _, table = Page(tmp_path / "run/report.html").text.split("Revenue when shuffled")
+    assert re.findall(r"size|grade|noise", table)[:3] == ["size", "grade", "noise"]

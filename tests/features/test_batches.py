@@ -103,7 +103,7 @@ def test_a_batch_is_no_larger_than_the_log():
 
 @pytest.mark.parametrize(
     ("auctions", "on_cpu", "on_cuda"),
-    [(300, 32, 32), (32_000, 1000, 1000), (320_000, 4096, 10_000), (50_000_000, 4096, 16_384)],
+    [(300, 32, 32), (32_000, 1000, 1000), (320_000, 4000, 10_000), (50_000_000, 4000, 16_384)],
 )
 def test_cuda_gets_larger_batches_only_on_a_large_log(auctions, on_cpu, on_cuda):
     rows = EncodedLog(range(auctions), Encoder().batch)

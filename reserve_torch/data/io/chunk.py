@@ -54,12 +54,17 @@ class Request:
 
     def matches(self, header: Sequence[str]) -> int:
         """How many of the `names` a header holds."""
-        return len(self.folded) - len(set(map(fold, self.missing_from(header))))
+        return len(self.folded) - len({self._spellings[name][0] for name in self.missing_from(header)})
 
     def missing_from(self, header: Iterable[str]) -> list[str]:
         """Those of the `names` that are neither in a header, nor could be a field of one of its columns."""
         present = set(map(fold, header))
-        return [name for name in self.names if fold(name) not in present and present.isdisjoint(parents_of(name))]
+        return [name for name in self.names if present.isdisjoint(self._spellings[name])]
+
+    @cached_property
+    def _spellings(self) -> dict[str, list[str]]:
+        """For each of the `names`, itself folded, and then its parents."""
+        return {name: [fold(name), *parents_of(name)] for name in self.names}
 
 
 @dataclass(frozen=True)

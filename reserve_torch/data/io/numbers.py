@@ -32,6 +32,7 @@ _SPACED_THOUSANDS = r"(\d)[\s'’](\d{3})"
 _ACCOUNTANTS_NEGATIVE = r"^\(([\d.,\s]+)\)$|^(\d+[.,][\d.,]+)-$"
 """(5.00) or 5.00-."""
 _INFINITY = "^(?i)[+-]?inf(inity)?$"
+_PLAIN_NUMBER = r"^-?[0-9]+(\.[0-9]+)?$"
 _CODE_OR_ID = r"^(0\d+|-?\d{16,})$"
 """Digits that are no quantity: they have a leading zero, or more places than a float keeps."""
 
@@ -125,6 +126,8 @@ def looks_numeric(text: pl.Series) -> bool:
 
 def numeric_share(text: pl.Series) -> float:
     """The share of filled cells that hold quantities, or 0 for a column of codes such as 007 or 64-bit ids."""
+    if text.count() and text.str.contains(_PLAIN_NUMBER).all():
+        return float(not text.str.contains(_CODE_OR_ID).any())
     distinct = text.drop_nulls().alias("text").value_counts()
     distinct = distinct.with_columns(_bare(distinct["text"]))
     distinct = distinct.filter(~pl.col("text").str.to_lowercase().is_in(MISSING))

@@ -14,7 +14,7 @@ from reserve_torch.models.curves.base import CurveModel
 
 _FEWEST_ROWS = 5000
 """Fewer do not repay the copy of the model."""
-_CHUNK_ROWS = 1024
+_CHUNK_ROWS = 2000
 _CLOSE_CALL = 1e-5
 """As a share of the money at stake. Float32 confuses prices whose worth differs by up to about a tenth of this."""
 
