@@ -13,6 +13,7 @@ from reserve_torch._core.devices import HOST
 from reserve_torch.auctions import Outcome
 from reserve_torch.data.log import Log
 from reserve_torch.features.batch import Batch
+from reserve_torch.features.censoring import hidden_below
 from reserve_torch.features.encoder import Encoder, Layout
 from reserve_torch.features.loader import EncodedLog, has_room
 from reserve_torch.mechanisms import Mechanism
@@ -91,6 +92,20 @@ class FitProblem:
             return None
         auctions = self.mechanism.as_second_price(self.train.sample)
         return find_breakpoints(auctions, list(self.layout.labels.values()))
+
+    @cached_property
+    def has_hidden_bids(self) -> bool:
+        """Whether the logged floors hid some bids, so that a replay cannot show what a lower reserve earns."""
+        if self.mechanism.name != "second_price":
+            return False
+        sample = self.train.sample
+        if sample.at_least is not None and sample.at_least.any():
+            return True
+        top_limit, second_limit = hidden_below(sample)
+        if top_limit is None or second_limit is None:
+            return False
+        # A posted price has no second bid to hide.
+        return bool(top_limit.any() or (second_limit.any() and not self.train.log.spec.is_posted_price))
 
     @cached_property
     def validation_units(self) -> int:

@@ -1,7 +1,6 @@
 """The Lightning module that trains every model, under `fit` or under the user's own `Trainer`."""
 
 import json
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -24,14 +23,11 @@ from reserve_torch.models.custom import Custom
 from reserve_torch.policy import Bounds, Policy, restore
 from reserve_torch.training.data import AuctionDataModule, EncodedAuctions
 from reserve_torch.training.objectives import Likelihood, Objective, Revenue, Score, WarmStartedRevenue, is_trainable
-from reserve_torch.training.recipe import one_cycle, usual_epochs, weight_decay_for
+from reserve_torch.training.recipe import Cycle, weight_decay_for
 from reserve_torch.training.revenue import evaluating, rescale, settle
 
 FORMAT_VERSION = 2
 _CHECKPOINT_KEY = "reserve_torch"
-_MOST_PLANNED_EPOCHS = 200
-"""A Trainer with a higher `max_epochs` is taken to wait for something else to stop it."""
-_SHORT_WARM_EPOCHS = 3
 _NEEDS_DATA_MODULE = "A ReserveModule takes its prices from an AuctionDataModule: trainer.fit(module, data)."
 
 
@@ -94,13 +90,15 @@ class ReserveModule(LightningModule):
         self.score = score
         self._given_objective = objective
 
-        # What callbacks may set.
+        # What `fit` and its callbacks may set.
         self.stand_in_step: Callable[[Batch], Tensor] | None = None
         """A quicker way to do what `step` does."""
         self.first_epoch = 0
         """The epochs that were done before this Trainer started."""
         self.has_cycle = scheduler is None and objective is None
+        """Whether the learning rate goes through the recipe's cycle."""
         self.compiles_loss = False
+        """Whether the objective runs through `torch.compile`."""
         self.has_diverged = False
 
         self._data: AuctionDataModule | None = None
@@ -167,7 +165,8 @@ class ReserveModule(LightningModule):
             raise InputError(_NEEDS_DATA_MODULE)
         if stage == "fit":
             self._auctions = data if isinstance(data, EncodedAuctions) else self._data
-            self._cycle_epochs = self._plan_cycle()
+            train = None if self._auctions is None else self._auctions.train
+            self._cycle = Cycle.under(self.trainer, self.model, train, self.first_epoch)
             self.objective = self._given_objective or self._usual_objective()
             self._loss_on = torch.compile(self.objective.loss) if self.compiles_loss else self.objective.loss
             self.has_diverged = False
@@ -175,12 +174,10 @@ class ReserveModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         optimizer = self._optimizer = self.build_optimizer()
-        self._cycle: LambdaLR | None = None
+        self._step_schedule: LambdaLR | None = None
         if self.has_cycle:
-            steps = self._steps_an_epoch()
-            cycle = one_cycle(self.model.peak_lr_multiple, self._cycle_epochs * steps, self.first_epoch * steps)
-            self._cycle = LambdaLR(optimizer, cycle)
-            return {"optimizer": optimizer, "lr_scheduler": {"scheduler": self._cycle, "interval": "step"}}
+            self._step_schedule = LambdaLR(optimizer, self._cycle.rate(self._steps_an_epoch(), self.first_epoch))
+            return {"optimizer": optimizer, "lr_scheduler": {"scheduler": self._step_schedule, "interval": "step"}}
         if self.scheduler is not None:
             scheduler = instantiate(self.scheduler, "scheduler", optimizer)
         elif (lr_share := self.objective.lr_schedule()) is not None:
@@ -228,8 +225,8 @@ class ReserveModule(LightningModule):
         step = self.stand_in_step or self.step
         for one_batch in batch:
             self._losses.append(step(one_batch))
-            if self._cycle is not None:
-                self._cycle.step()
+            if self._step_schedule is not None:
+                self._step_schedule.step()
         return None
 
     def step(self, batch: Batch) -> Tensor:
@@ -330,28 +327,9 @@ class ReserveModule(LightningModule):
         sample = data.train.sample
         if self.model.price_curves is not None:
             return Likelihood(sample, data.mechanism.as_second_price)
-        warm_epochs = self.warm_start_epochs
-        if warm_epochs is None:
-            # A long warm start would level off, and a callback would then stop the run before the loss had its turn.
-            warm_epochs = _SHORT_WARM_EPOCHS if self._may_stop_early() else self._cycle_epochs
-        warm_epochs = min(warm_epochs, self._cycle_epochs // 2)
+        warm_epochs = self._cycle.warm_epochs(self.warm_start_epochs)
         revenue = Revenue(data.mechanism, sample, self.loss)
-        return WarmStartedRevenue(revenue, data.bounds, sample, self._cycle_epochs, warm_epochs)
-
-    def _most_epochs(self) -> int:
-        max_epochs = self.trainer.max_epochs or -1
-        return self.first_epoch + max_epochs if max_epochs > 0 else sys.maxsize
-
-    def _may_stop_early(self) -> bool:
-        most = self._most_epochs()
-        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
-        return most > _MOST_PLANNED_EPOCHS or any(getattr(one, "patience", most) < most for one in callbacks)
-
-    def _plan_cycle(self) -> int:
-        """The epochs of the cycle. Most of its gain comes at its end, which an early stop should not cut off."""
-        if self._auctions is None or not self._may_stop_early():
-            return self._most_epochs()
-        return min(self._most_epochs(), usual_epochs(self.model, self._auctions.train))
+        return WarmStartedRevenue(revenue, data.bounds, sample, self._cycle.epochs, warm_epochs)
 
     def _steps_an_epoch(self) -> float:
         if self.takes_own_steps and self._auctions is not None:

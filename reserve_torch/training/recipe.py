@@ -1,7 +1,10 @@
 """How every model is trained, under `fit` and under a plain `Trainer` alike: in one cycle of the learning rate."""
 
 import math
+import sys
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
 
 from reserve_torch.features.loader import EncodedLog
 from reserve_torch.models import ReserveModel
@@ -10,6 +13,9 @@ _FEWEST_EPOCHS = 4
 _SHORTENS_BEYOND = 15_000
 _SHORTENING_RATE = 0.35
 """Beyond so many auctions, the epochs fall with this power of their number."""
+_MOST_PLANNED_EPOCHS = 200
+"""A Trainer with a higher `max_epochs` is taken to wait for something else to stop it."""
+_SHORT_WARM_EPOCHS = 3
 
 _RISING_SHARE = 0.15
 """The share of a cycle's steps in which the learning rate rises."""
@@ -31,25 +37,52 @@ def usual_epochs(model: ReserveModel, auctions: EncodedLog) -> int:
     return max(round(model.epochs_on_a_small_log * shortening), _FEWEST_EPOCHS, auctions.epochs_per_pass)
 
 
-def one_cycle(peak: float, steps: float, steps_done: float = 0) -> Callable[[int], float]:
-    """For `LambdaLR`: a rate that rises to `peak` times the optimiser's, and falls to 0 (Smith and Topin 2019).
+@dataclass(frozen=True)
+class Cycle:
+    """A learning rate that rises to `peak` times the optimiser's, and falls to 0 (Smith and Topin 2019)."""
 
-    Unlike `OneCycleLR`, it can start after any number of `steps_done`, as a resumed stage must, and go on past its end.
+    epochs: int
+    peak: float
+    may_be_cut_short: bool = False
 
-    >>> [round(one_cycle(peak=4, steps=10)(step), 2) for step in (0, 1, 5, 9, 10)]
-    [1.33, 4.0, 2.18, 0.03, 0.05]
-    """
+    @classmethod
+    def under(cls, trainer: Any, model: ReserveModel, auctions: EncodedLog | None, epochs_done: int) -> Self:
+        """The cycle for a Lightning Trainer, which may go on from an earlier one that got through `epochs_done`."""
+        has_limit = (trainer.max_epochs or 0) > 0
+        epochs = epochs_done + trainer.max_epochs if has_limit else sys.maxsize
+        has_patience = any(getattr(callback, "patience", epochs) < epochs for callback in trainer.callbacks)
+        may_be_cut_short = has_patience or epochs > _MOST_PLANNED_EPOCHS
+        if may_be_cut_short and auctions is not None:
+            # Much of a cycle's gain comes at its end, which an early stop should not cut off.
+            epochs = min(epochs, usual_epochs(model, auctions))
+        return cls(epochs, model.peak_lr_multiple, may_be_cut_short)
 
-    def multiple(step: int) -> float:
-        progress = (steps_done + step + 0.5) / steps
-        if progress < _RISING_SHARE:
-            return peak * progress / _RISING_SHARE
-        if progress > 1:
-            return _MULTIPLE_AFTERWARDS
-        fallen = (progress - _RISING_SHARE) / (1 - _RISING_SHARE)
-        return peak * (1 + math.cos(math.pi * fallen)) / 2
+    def warm_epochs(self, asked: int | None) -> int:
+        """For how long a model that gives a reserve regresses on the top bid."""
+        half = self.epochs // 2
+        if asked is not None:
+            return min(asked, half)
+        # A long warm start would level off, and a callback would then stop the run before the loss had its turn.
+        return min(_SHORT_WARM_EPOCHS, half) if self.may_be_cut_short else half
 
-    return multiple
+    def rate(self, steps_an_epoch: float, epochs_done: int = 0) -> Callable[[int], float]:
+        """For `LambdaLR`. Unlike `OneCycleLR`, it can start part way, as a resumed stage must, and go past its end.
+
+        >>> rate = Cycle(epochs=2, peak=4).rate(steps_an_epoch=5)
+        >>> [round(rate(step), 2) for step in (0, 1, 5, 9, 10)]
+        [1.33, 4.0, 2.18, 0.03, 0.05]
+        """
+
+        def multiple(step: int) -> float:
+            progress = (epochs_done * steps_an_epoch + step + 0.5) / (self.epochs * steps_an_epoch)
+            if progress < _RISING_SHARE:
+                return self.peak * progress / _RISING_SHARE
+            if progress > 1:
+                return _MULTIPLE_AFTERWARDS
+            fallen = (progress - _RISING_SHARE) / (1 - _RISING_SHARE)
+            return self.peak * (1 + math.cos(math.pi * fallen)) / 2
+
+        return multiple
 
 
 def weight_decay_for(model: ReserveModel, auctions: int) -> float:

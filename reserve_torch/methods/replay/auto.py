@@ -11,7 +11,7 @@ from reserve_torch.features.loader import EncodedLog
 from reserve_torch.methods.leaderboard import LOGGED, Leaderboard
 from reserve_torch.methods.model_choices import model_choices
 from reserve_torch.methods.problem import Candidate, FitProblem
-from reserve_torch.methods.replay.curves import fit_curves
+from reserve_torch.methods.replay.curves import train_curves, untrained_curves
 from reserve_torch.methods.replay.exact import SegmentSearch, fit_shared
 from reserve_torch.methods.replay.hidden_bids import HiddenBids
 from reserve_torch.methods.replay.recipes import fit_model, is_trained_by_gradient
@@ -100,7 +100,7 @@ def _enter_models(
     entered: dict[str, Candidate] = {}
     for number, model in enumerate(models, 1):
         if is_brief and model.name == Demand.name:
-            candidate = fit_curves(problem, model, is_brief=True)
+            candidate = train_curves(problem, untrained_curves(problem, model), is_brief=True)
         else:
             candidate = fit_model(problem, model, hidden)
         if candidate.label in entered:

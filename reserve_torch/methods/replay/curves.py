@@ -33,31 +33,26 @@ _RAMP_AUCTIONS = 20_000
 """The ramps' knots are quantiles of at most this many."""
 
 
-def fit_curves(
-    problem: FitProblem, selection: Selection, stops_on_likelihood: bool = False, is_brief: bool = False
-) -> Candidate:
-    """Train a curve model, and keep the epoch that does best on the validation auctions.
+def fit_curves(problem: FitProblem, selection: Selection) -> Candidate:
+    """Train a curve model, and keep the epoch that fits the validation auctions best."""
+    return train_curves(problem, untrained_curves(problem, selection))
+
+
+def train_curves(problem: FitProblem, model: CurveModel, is_brief: bool = False) -> Candidate:
+    """`fit_curves`, for a model that has been built. It is trained in place.
 
     Args:
         problem: The auctions.
-        selection: The model.
-        stops_on_likelihood: Judge an epoch by how well it fits the bids, where hidden ones leave its revenue unknown.
+        model: The model to train.
         is_brief: Train it only for long enough to check it, and leave the rest to its refit.
     """
-    return train_curves(problem, _untrained(problem, selection), stops_on_likelihood, is_brief)
-
-
-def train_curves(
-    problem: FitProblem, model: CurveModel, stops_on_likelihood: bool = False, is_brief: bool = False
-) -> Candidate:
-    """`fit_curves`, for a model that has been built. It is trained in place."""
     likelihood = Likelihood(problem.train.sample, problem.mechanism.as_second_price)
     held_out = problem.validation.subsample(_HELD_OUT_AUCTIONS)
     held_out_fit = Score("log-likelihood", lambda model: likelihood.held_out(model, held_out))
     epochs = problem.epochs_for(model)
     stage = Stage(model.name, max(1, round(_BRIEF_SHARE * epochs)) if is_brief else epochs, held_out_fit)
     # Revenue is too noisy to tell a cycle's last epochs apart, so it is worked out only for those who watch it.
-    if problem.context.is_watched and not stops_on_likelihood:
+    if problem.context.is_watched and not problem.has_hidden_bids:
         stage = replace(stage, score=Score("revenue", problem.revenue), keeps_by=held_out_fit)
     _run_packed(problem, model, stage, problem.train)
 
@@ -73,7 +68,8 @@ def train_curves(
     return Candidate(model.name, model, refit, is_half_trained=is_brief)
 
 
-def _untrained(problem: FitProblem, selection: Selection) -> CurveModel:
+def untrained_curves(problem: FitProblem, selection: Selection) -> CurveModel:
+    """A model whose prices, size and inputs suit the problem's auctions."""
     kind = cast(type[CurveModel], MODELS[selection.name])
     settings = dict(selection.given)
     auctions = _auctions_to_start_from(problem)

@@ -39,25 +39,25 @@ class HiddenBids:
     def demand_candidate(self, selection: Selection) -> Candidate:
         """A demand model with these settings. Neither it nor its refit ever learns from bids that were drawn."""
         is_same = selection.settings == self.selection.settings
-        demand = self.demand if is_same else fit_curves(self.logged, selection, stops_on_likelihood=True)
+        demand = self.demand if is_same else fit_curves(self.logged, selection)
         return replace(demand, refit=lambda auctions: demand.final(EncodedLog(auctions.log, self.logged.train.encode)))
 
 
 def with_imputer(problem: FitProblem) -> FitProblem:
     """The problem with the demand model that fills in its hidden bids, if it has any."""
-    if not _has_hidden_bids(problem):
+    if not problem.has_hidden_bids:
         return problem
-    return replace(problem, imputer=fit_curves(problem, _demand_selection(problem), stops_on_likelihood=True))
+    return replace(problem, imputer=fit_curves(problem, _demand_selection(problem)))
 
 
 def reveal_hidden_bids(problem: FitProblem) -> tuple[FitProblem, HiddenBids | None]:
     """The problem with its hidden bids filled in, and what filled them; or the same problem and None."""
-    if not _has_hidden_bids(problem):
+    if not problem.has_hidden_bids:
         return problem, None
     selection = _demand_selection(problem)
     demand = problem.imputer
     if demand is None or problem.settings.model.name == Demand.name:
-        demand = fit_curves(problem, selection, stops_on_likelihood=True)
+        demand = fit_curves(problem, selection)
     imputer = cast(Demand, (problem.imputer or demand).model)
     seed = problem.context.seed_for("hidden bids")
     completed = replace(
@@ -83,19 +83,6 @@ def fill_in(batch: Batch, demand: Demand, seed: int) -> Batch:
     """
     generator = torch.Generator().manual_seed(seed)
     return Batch.concat([_filled_in(part, demand, generator) for part in batch.split(_DRAWN_ROWS)])
-
-
-def _has_hidden_bids(problem: FitProblem) -> bool:
-    if problem.mechanism.name != "second_price":
-        return False
-    sample = problem.train.sample
-    if sample.at_least is not None and sample.at_least.any():
-        return True
-    top_limit, second_limit = hidden_below(sample)
-    if top_limit is None or second_limit is None:
-        return False
-    # A posted price has no second bid to hide.
-    return bool(top_limit.any() or (second_limit.any() and not problem.train.log.spec.is_posted_price))
 
 
 def _demand_selection(problem: FitProblem) -> Selection:
