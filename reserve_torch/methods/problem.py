@@ -118,12 +118,18 @@ class FitProblem:
         return replace(self, settings=settings, context=replace(self.context, device=HOST))
 
     def epochs_for(self, model: ReserveModel) -> int:
-        """The length of the model's cycle. If it has `epochs` as a setting, `trainer.max_epochs` only limits that."""
-        most = self.context.trainer.max_epochs
-        if not hasattr(model.settings, "epochs"):
-            return most or self._usual_epochs(model)
-        epochs: int = model.settings.epochs or self._usual_epochs(model)
-        return min(epochs, most or epochs)
+        """The length of the model's cycle of training."""
+        trainer = self.context.trainer
+        # `max_epochs` is a mere limit for a model with `epochs` of its own, and for a run that may stop early.
+        if trainer.max_epochs and not trainer.patience and not hasattr(model.settings, "epochs"):
+            return trainer.max_epochs
+        epochs = getattr(model.settings, "epochs", None) or self._usual_epochs(model)
+        return min(epochs, trainer.max_epochs or epochs)
+
+    def refit_epochs(self, wanted: int, auctions: EncodedLog) -> int:
+        """The `wanted` epochs, or more if a pass over the `auctions` takes more, within `trainer.max_epochs`."""
+        epochs = max(wanted, auctions.epochs_per_pass)
+        return min(epochs, self.context.trainer.max_epochs or epochs)
 
     def _usual_epochs(self, model: ReserveModel) -> int:
         epochs = usual_epochs(model, self.train)

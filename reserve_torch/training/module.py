@@ -1,6 +1,8 @@
 """The Lightning module that trains every model, under `fit` or under the user's own `Trainer`."""
 
 import json
+import math
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -23,7 +25,7 @@ from reserve_torch.models.custom import Custom
 from reserve_torch.policy import Bounds, Policy, restore
 from reserve_torch.training.data import AuctionDataModule, EncodedAuctions
 from reserve_torch.training.objectives import Likelihood, Objective, Revenue, Score, WarmStartedRevenue, is_trainable
-from reserve_torch.training.recipe import Cycle, weight_decay_for
+from reserve_torch.training.recipe import Cycle, step_schedule, usual_epochs, weight_decay_for
 from reserve_torch.training.revenue import evaluating, rescale, settle
 
 FORMAT_VERSION = 2
@@ -50,10 +52,11 @@ class ReserveModule(LightningModule):
         weight_decay: For all but biases and normalisation; by default the model's, or 0.05, eased as in `fit`.
         optimizer: A class or function of (parameters, lr=...), or a dict with a `_target_`; by default AdamW.
         scheduler: The same, of (optimizer), stepped after each epoch. By default the rate goes through one cycle, up
-            to twice `lr` (four times for `Demand`) and down to 0, over the Trainer's `max_epochs`. If the Trainer may
-            stop early, the cycle is no longer than in `fit`, and a low rate follows it.
-        warm_start_epochs: The epochs of regression: at most half of the cycle. By default that half, or 3 if the
-            Trainer may stop early.
+            to twice `lr` (four times for `Demand`) and down to 0, over the Trainer's `max_epochs` or `max_steps`.
+            If a patience or `max_time` may stop the Trainer, or it has over 200 epochs, the cycle is no longer than
+            in `fit`, and a low rate follows it. Each `Trainer.fit` plans its cycle and warm start anew.
+        warm_start_epochs: The epochs of regression: at most half of the cycle. By default that half, or 3 in such a
+            Trainer.
         objective: One thing to minimise in every epoch. It replaces the warm start, `loss`, a model's likelihood and
             the cycle.
         score: What callbacks such as `KeepBest` judge an epoch by, where the Trainer has no validation loop.
@@ -95,6 +98,8 @@ class ReserveModule(LightningModule):
         """A quicker way to do what `step` does."""
         self.first_epoch = 0
         """The epochs that were done before this Trainer started."""
+        self.usual_epochs: int | None = None
+        """The length of the cycle if the Trainer may stop early. By default it goes by the model and the log."""
         self.has_cycle = scheduler is None and objective is None
         """Whether the learning rate goes through the recipe's cycle."""
         self.compiles_loss = False
@@ -165,8 +170,7 @@ class ReserveModule(LightningModule):
             raise InputError(_NEEDS_DATA_MODULE)
         if stage == "fit":
             self._auctions = data if isinstance(data, EncodedAuctions) else self._data
-            train = None if self._auctions is None else self._auctions.train
-            self._cycle = Cycle.under(self.trainer, self.model, train, self.first_epoch)
+            self._cycle = self._plan_cycle()
             self.objective = self._given_objective or self._usual_objective()
             self._loss_on = torch.compile(self.objective.loss) if self.compiles_loss else self.objective.loss
             self.has_diverged = False
@@ -176,7 +180,7 @@ class ReserveModule(LightningModule):
         optimizer = self._optimizer = self.build_optimizer()
         self._step_schedule: LambdaLR | None = None
         if self.has_cycle:
-            self._step_schedule = LambdaLR(optimizer, self._cycle.rate(self._steps_an_epoch(), self.first_epoch))
+            self._step_schedule = LambdaLR(optimizer, self._cycle.rate(self.first_epoch))
             return {"optimizer": optimizer, "lr_scheduler": {"scheduler": self._step_schedule, "interval": "step"}}
         if self.scheduler is not None:
             scheduler = instantiate(self.scheduler, "scheduler", optimizer)
@@ -188,6 +192,9 @@ class ReserveModule(LightningModule):
         if isinstance(scheduler, ReduceLROnPlateau):
             schedule["monitor"] = "validation/revenue"
         return {"optimizer": optimizer, "lr_scheduler": schedule}
+
+    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        step_schedule(scheduler, metric)
 
     def build_optimizer(self) -> torch.optim.Optimizer:
         """AdamW or the user's optimiser, over the model's parameters and the loss's."""
@@ -331,11 +338,20 @@ class ReserveModule(LightningModule):
         revenue = Revenue(data.mechanism, sample, self.loss)
         return WarmStartedRevenue(revenue, data.bounds, sample, self._cycle.epochs, warm_epochs)
 
-    def _steps_an_epoch(self) -> float:
+    def _plan_cycle(self) -> Cycle:
+        model = self.model
+        usual = model.epochs_on_a_small_log if self._auctions is None else usual_epochs(model, self._auctions.train)
+        steps = self._steps_an_epoch()
+        return Cycle.under(self.trainer, steps, model.peak_lr_multiple, self.usual_epochs or usual, self.first_epoch)
+
+    def _steps_an_epoch(self) -> int:
+        trainer = self.trainer
         if self.takes_own_steps and self._auctions is not None:
-            return len(self._auctions.batches(self.device))
-        self.trainer.fit_loop.setup_data()
-        return self.trainer.num_training_batches / self.trainer.accumulate_grad_batches
+            return len(self._auctions.batches(trainer.strategy.root_device))
+        trainer.fit_loop.setup_data()
+        # A loader without a length has infinitely many batches, by Lightning's count.
+        batches = min(trainer.num_training_batches, sys.maxsize)
+        return max(1, math.ceil(batches / trainer.accumulate_grad_batches))
 
     def _forget_epoch(self) -> None:
         self._losses = []

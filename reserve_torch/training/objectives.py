@@ -112,7 +112,7 @@ class Revenue(Objective):
     Args:
         mechanism: The kind of auction.
         sample: Training auctions.
-        surrogate: The loss, which stays as sharp as it is.
+        surrogate: The loss. It is at its sharpest throughout.
     """
 
     def __init__(self, mechanism: Mechanism, sample: Batch, surrogate: Loss) -> None:
@@ -123,6 +123,9 @@ class Revenue(Objective):
         self.mean_weight = float(sample.weight.mean())
         (dearest_ordinary,) = positive_quantiles(sample.top, [_ORDINARY_BID_QUANTILE])
         self.highest_counted = _MOST_ORDINARY_BIDS * dearest_ordinary
+
+    def start_epoch(self, model: DirectModel, epoch: int) -> None:
+        self.surrogate.progress = 1.0
 
     def loss(self, model: DirectModel, batch: Batch) -> Tensor:
         reserve = model.relative(batch.numeric, batch.codes)

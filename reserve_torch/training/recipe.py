@@ -6,6 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
+from lightning.pytorch.callbacks import Timer
+from torch.optim.lr_scheduler import ReduceLROnPlateau
+
 from reserve_torch.features.loader import EncodedLog
 from reserve_torch.models import ReserveModel
 
@@ -42,20 +45,29 @@ class Cycle:
     """A learning rate that rises to `peak` times the optimiser's, and falls to 0 (Smith and Topin 2019)."""
 
     epochs: int
+    steps_an_epoch: int
     peak: float
     may_be_cut_short: bool = False
 
     @classmethod
-    def under(cls, trainer: Any, model: ReserveModel, auctions: EncodedLog | None, epochs_done: int) -> Self:
-        """The cycle for a Lightning Trainer, which may go on from an earlier one that got through `epochs_done`."""
-        has_limit = (trainer.max_epochs or 0) > 0
-        epochs = epochs_done + trainer.max_epochs if has_limit else sys.maxsize
-        has_patience = any(getattr(callback, "patience", epochs) < epochs for callback in trainer.callbacks)
-        may_be_cut_short = has_patience or epochs > _MOST_PLANNED_EPOCHS
-        if may_be_cut_short and auctions is not None:
-            # Much of a cycle's gain comes at its end, which an early stop should not cut off.
-            epochs = min(epochs, usual_epochs(model, auctions))
-        return cls(epochs, model.peak_lr_multiple, may_be_cut_short)
+    def under(cls, trainer: Any, steps_an_epoch: int, peak: float, usual_epochs: int, epochs_done: int) -> Self:
+        """The cycle that fills a Lightning Trainer's run, which may go on from one that got through `epochs_done`.
+
+        Much of a cycle's gain comes at its end. So if the run may stop early, it is no longer than `usual_epochs`.
+        """
+        limits = [sys.maxsize]
+        if (trainer.max_epochs or 0) > 0:
+            limits.append(epochs_done + trainer.max_epochs)
+        if trainer.max_steps > 0:
+            limits.append(max(1, trainer.max_steps // steps_an_epoch))
+        epochs = min(limits)
+
+        def may_stop(callback: Any) -> bool:
+            return isinstance(callback, Timer) or getattr(callback, "patience", epochs) < epochs
+
+        if epochs > _MOST_PLANNED_EPOCHS or any(map(may_stop, trainer.callbacks)):
+            return cls(min(epochs, usual_epochs), steps_an_epoch, peak, may_be_cut_short=True)
+        return cls(epochs, steps_an_epoch, peak)
 
     def warm_epochs(self, asked: int | None) -> int:
         """For how long a model that gives a reserve regresses on the top bid."""
@@ -65,16 +77,16 @@ class Cycle:
         # A long warm start would level off, and a callback would then stop the run before the loss had its turn.
         return min(_SHORT_WARM_EPOCHS, half) if self.may_be_cut_short else half
 
-    def rate(self, steps_an_epoch: float, epochs_done: int = 0) -> Callable[[int], float]:
+    def rate(self, epochs_done: int = 0) -> Callable[[int], float]:
         """For `LambdaLR`. Unlike `OneCycleLR`, it can start part way, as a resumed stage must, and go past its end.
 
-        >>> rate = Cycle(epochs=2, peak=4).rate(steps_an_epoch=5)
+        >>> rate = Cycle(epochs=2, steps_an_epoch=5, peak=4).rate()
         >>> [round(rate(step), 2) for step in (0, 1, 5, 9, 10)]
         [1.33, 4.0, 2.18, 0.03, 0.05]
         """
 
         def multiple(step: int) -> float:
-            progress = (epochs_done * steps_an_epoch + step + 0.5) / (self.epochs * steps_an_epoch)
+            progress = (epochs_done + (step + 0.5) / self.steps_an_epoch) / self.epochs
             if progress < _RISING_SHARE:
                 return self.peak * progress / _RISING_SHARE
             if progress > 1:
@@ -83,6 +95,14 @@ class Cycle:
             return self.peak * (1 + math.cos(math.pi * fallen)) / 2
 
         return multiple
+
+
+def step_schedule(scheduler: Any, score: float | None) -> None:
+    """Step any scheduler. One that watches for a plateau is told that a higher `score` is better, whatever its mode."""
+    if isinstance(scheduler, ReduceLROnPlateau) and score is not None:
+        scheduler.step(score if scheduler.mode == "max" else -score)
+    else:
+        scheduler.step()
 
 
 def weight_decay_for(model: ReserveModel, auctions: int) -> float:

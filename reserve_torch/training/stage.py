@@ -91,6 +91,7 @@ def _new_module(model: ReserveModel, stage: Stage, settings: TrainerSettings) ->
         objective=stage.objective,
         score=stage.score,
     )
+    module.usual_epochs = stage.epochs
     module.has_cycle = settings.scheduler is None
     module.compiles_loss = settings.compile
     # Lightning's hooks cost as much as a small step, so it steps the optimiser only where it has work to do there:

@@ -4,7 +4,6 @@ import warnings
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
-from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from reserve_torch._core import distributed
 from reserve_torch._core.findings import Epoch
@@ -12,6 +11,7 @@ from reserve_torch._core.plugins import instantiate
 from reserve_torch.training.callbacks import KeepBest
 from reserve_torch.training.context import RunContext
 from reserve_torch.training.objectives import Score
+from reserve_torch.training.recipe import step_schedule
 from reserve_torch.training.revenue import evaluating
 
 
@@ -75,8 +75,4 @@ class FollowSchedule(Callback):
             self._step(self.record.epochs[-1])
 
     def _step(self, epoch: Epoch) -> None:
-        if isinstance(self._scheduler, ReduceLROnPlateau):
-            score = -epoch.loss if epoch.score is None else epoch.score
-            self._scheduler.step(score if self._scheduler.mode == "max" else -score)
-        else:
-            self._scheduler.step()
+        step_schedule(self._scheduler, -epoch.loss if epoch.score is None else epoch.score)

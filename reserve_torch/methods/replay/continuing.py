@@ -158,7 +158,7 @@ class _Continuation:
             sized_by_fit = {"price_points", "pieces", "second_bids", "atoms"}
             choice = {"name": earlier.name, **earlier.settings.model_dump(exclude=sized_by_fit)}
         selection = Selection.parse("model", choice, model_choices())
-        rehearsed = replace(self.problem, train=self.short_problem.train)
+        rehearsed = replace(self.problem, train=self.short_problem.train, earlier=None)
         return self._with_rehearsed_refit(fit_model(rehearsed, selection, self.hidden))
 
 

@@ -18,7 +18,7 @@ from reserve_torch.training.objectives import Likelihood, Score
 from reserve_torch.training.stage import Stage
 
 _BRIEF_SHARE = 5 / 12
-"""The share of those epochs that a network gets before it is checked, if it is trained briefly."""
+"""The share of its usual epochs that a network gets before it is checked, if it is trained briefly."""
 _REFIT_SHARE = 7 / 12
 """The share of them that its refit gets."""
 _REFIT_LR_SHARE = 0.75
@@ -58,8 +58,7 @@ def train_curves(problem: FitProblem, model: CurveModel, is_brief: bool = False)
 
     def refit(auctions: EncodedLog) -> CurveModel:
         # In a timed log the latest auctions matter most, so the refit is a whole cycle at nearly the full rate.
-        refit_epochs = max(round(_REFIT_SHARE * epochs), auctions.epochs_per_pass)
-        refit_epochs = min(refit_epochs, problem.context.trainer.max_epochs or refit_epochs)
+        refit_epochs = problem.refit_epochs(round(_REFIT_SHARE * epochs), auctions)
         lr_share = _REFIT_LR_SHARE if problem.earlier is None else _REFIT_LR_SHARE_WITH_INIT
         final = copy.deepcopy(model)
         _run_packed(problem, final, Stage(f"{model.name} refit", refit_epochs, lr_share=lr_share), auctions)

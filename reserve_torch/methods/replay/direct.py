@@ -66,12 +66,11 @@ def train_on_revenue(
     has_line_search = solver.line_search and not loss.is_baseline
     score = Score("revenue", problem.revenue_at_best_multiple if has_line_search else problem.revenue)
     stage = Stage(name, problem.epochs_for(model), score, loss=loss, has_warm_start=solver.warm_start)
-    # The loss of this stage stays as sharp as it has become.
     correcting = replace(stage, objective=Revenue(problem.mechanism, problem.train.sample, loss), lr_share=_LR_SHARE)
     if is_trained and solver.warm_start:
+        # The warm start takes half of the cycle.
         stage = replace(stage, epochs=2 * stage.epochs)
     elif is_trained and not loss.is_baseline:
-        loss.progress = 1.0
         stage = correcting
     problem.run(model, stage, problem.train)
     if has_line_search:
@@ -79,7 +78,7 @@ def train_on_revenue(
 
     def refit(auctions: EncodedLog) -> DirectModel:
         final = copy.deepcopy(model)
-        epochs = math.ceil(_REFIT_SHARE * stage.epochs)
+        epochs = problem.refit_epochs(math.ceil(_REFIT_SHARE * stage.epochs), auctions)
         problem.run(final, replace(correcting, name=f"{name} refit", epochs=epochs, score=None), auctions)
         if has_line_search:
             _hold_height(problem, final, model)
