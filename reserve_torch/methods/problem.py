@@ -139,12 +139,12 @@ class FitProblem:
             return 2 * epochs
         return epochs
 
-    def run(self, model: ReserveModel, stage: Stage, auctions: EncodedLog) -> None:
-        """Train the model in place on `auctions`."""
+    def run(self, model: ReserveModel, stage: Stage, auctions: EncodedLog) -> int:
+        """Train the model in place on `auctions`. Returns the number of the epoch that was kept."""
         context = self.context
         seed = context.seed_for(stage.name)
         data = EncodedAuctions(auctions, self.mechanism, self.settings.bounds, context.trainer.batch_size, seed)
-        train_stage(model, data, stage, context)
+        return train_stage(model, data, stage, context)
 
     def on_device(self, auctions: Batch) -> Batch:
         """The auctions on the run's device, unless it lacks the room to work on them."""

@@ -40,6 +40,11 @@ class Settings:
             return list(self.model.settings.selections)
         return [Selection.parse("model", name, model_choices()) for name in self._usual_candidates()]
 
+    @property
+    def falls_back_on_linear(self) -> bool:
+        """Whether `auto` starts with the demand network alone, and may try a linear model if that is not chosen."""
+        return self.model.name == AUTO and self.model.settings.candidates is None and len(self.models) == 1
+
     def _usual_candidates(self) -> tuple[str, ...]:
         if not self.mechanism.has_exact_terms:
             # The network's curves are only a guess at this auction's revenue, which the others learn from directly.

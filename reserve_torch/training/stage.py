@@ -51,8 +51,12 @@ class Stage:
         return "revenue" if self.score is None else self.score.metric
 
 
-def train_stage(model: ReserveModel, data: EncodedAuctions, stage: Stage, context: RunContext) -> None:
-    """Train `model` in place, from the stage's checkpoint if there is one, and leave its best weights in it."""
+def train_stage(model: ReserveModel, data: EncodedAuctions, stage: Stage, context: RunContext) -> int:
+    """Train `model` in place, from the stage's checkpoint if there is one, and leave its best weights in it.
+
+    Returns:
+        For how many epochs those weights were trained.
+    """
     settings = context.trainer
     module = _new_module(model.to(context.device), stage, settings)
     divergence = StopOnDivergence()
@@ -79,6 +83,7 @@ def train_stage(model: ReserveModel, data: EncodedAuctions, stage: Stage, contex
         last_whole_epoch = record.epochs[-1].number if record.epochs else 0
         _report_divergence(module, stage, divergence.reason, last_whole_epoch + 1, keep_best.best_epoch)
     model.cpu().eval()
+    return keep_best.best_epoch
 
 
 def _new_module(model: ReserveModel, stage: Stage, settings: TrainerSettings) -> ReserveModule:

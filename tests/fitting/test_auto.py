@@ -56,7 +56,7 @@ def test_a_network_that_finds_nothing_is_tried_at_full_length_and_is_not_served(
     rng = np.random.default_rng(0)
     log = {"noise": rng.random(1000), "top": rng.random(1000)}
     policy, stages = fit_with_stages(log, top_bid="top")
-    assert stages == {"demand": 5, "(2) demand": 12}
+    assert stages == {"demand": 5, "(2) demand": 12, "linear": 32}
     assert policy.metrics["model"] == "constant"
     assert policy.predict({"noise": [0.5]})[0] == pytest.approx(0.5, abs=0.1)
 
@@ -145,3 +145,30 @@ def test_a_runs_config_gives_the_same_model_again(cli, key):
     cli("train", "--config-path", "first", "--config-name", "config", "out=again")
     requests = {"x": np.linspace(-1, 1, 50)}
     assert rt.load("again").predict(requests).tolist() == rt.load("first").predict(requests).tolist()
+
+
+def test_a_linear_model_is_tried_where_the_network_shows_no_gain():
+    """A few heavy rows make most of the evidence."""
+    served = []
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        x = rng.standard_normal(300)
+        top = rng.lognormal(0.5 * x, 0.4)
+        log = {"x": x, "top": top, "second": top * rng.random(300), "weight": np.ceil(rng.lognormal(0, 2, 300))}
+        metrics = rt.fit(log, top_bid="top", second_bid="second", weight="weight", seed=seed).metrics
+        assert metrics["model"] == "demand" or "linear" in metrics["candidates"]
+        served.append(metrics["model"])
+    assert "linear" in served
+
+
+def test_the_refit_does_not_learn_the_noise_that_the_best_epoch_was_spared():
+    def lots(rows, seed):
+        rng = np.random.default_rng(seed)
+        return {f"noise{number}": rng.standard_normal(rows) for number in range(60)} | {
+            "top": rng.lognormal(0, 0.3, rows)
+        }
+
+    fresh = lots(4000, seed=1)
+    reserves = rt.fit(lots(150, seed=0), top_bid="top", model="demand").predict(fresh)
+    best_constant = max(price * (fresh["top"] >= price).mean() for price in np.linspace(0.5, 1.2, 50))
+    assert (reserves * (reserves <= fresh["top"])).mean() > 0.97 * best_constant

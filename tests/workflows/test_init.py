@@ -143,3 +143,13 @@ def test_the_seed_alone_decides_the_weights_of_new_atoms():
     second = rt.fit(round_prices, init=old).model
     assert first.settings.atoms > old.model.settings.atoms
     assert torch.equal(first.top.weight, second.top.weight)
+
+
+@pytest.mark.parametrize(("odd_bids", "is_anew"), [(4, False), (30, True)])
+def test_a_few_odd_bids_do_not_throw_the_earlier_network_away(caplog, odd_bids, is_anew):
+    old = rt.fit(week(["cheap", "dear"]), top_bid="bid", model="demand")
+    newer = week(["cheap", "dear"], seed=1, rows=200)
+    newer = newer.with_columns(pl.col("bid") * np.where(np.arange(200) < odd_bids, 0.01, 1))
+    with caplog.at_level("INFO", logger="reserve_torch"):
+        rt.fit(newer, init=old)
+    assert ("trained anew" in caplog.text) == is_anew

@@ -4,7 +4,6 @@ import csv
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
 
 from reserve_torch._core import limits
 from reserve_torch._core.keys import warn_unused
@@ -62,18 +61,12 @@ def find_header(rows: Sequence[Sequence[str]], request: Request) -> int:
     widths = Counter(len(row) for row in rows if any(row))
     usual_width = max(widths, key=lambda width: (widths[width], width), default=0)
 
-    @cache
     def likeness_to_header(number: int) -> tuple[int, bool, bool]:
         row = rows[number]
         filled = sum(1 for cell in row if cell)
         is_mostly_filled = 2 * filled > len(row)
         return request.matches(row), len(row) == usual_width, is_mostly_filled
 
-    # No row can beat one that has everything, and a wide table is slow to search.
-    perfect = (len(request.folded), True, True)
-    for number in range(len(rows)):
-        if likeness_to_header(number) == perfect:
-            return number
     return max(range(len(rows)), key=likeness_to_header)
 
 

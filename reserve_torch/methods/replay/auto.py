@@ -21,6 +21,8 @@ from reserve_torch.models.curves.segment_demand import SegmentDemand
 from reserve_torch.models.segments import Segments
 
 NO_RESERVE = "no reserve"
+_SMALL_LOG = 5000
+"""On fewer auctions, a linear model can often show a gain where the network cannot."""
 _FEWEST_ATOMS_TO_BLEND = 5
 """What the segments add to the network is the exact prices at which each one's bids pile up."""
 _NETWORK_PRIORS = (30.0, 300.0)
@@ -57,12 +59,20 @@ def choose_automatically(
         return against_logged_floors(board, chosen, logged, evidence / 2)
 
     models = _models_to_try(problem) if tries_models else []
-    if hidden is None and _may_check_briefly(problem, models):
-        chosen = choose_among(_enter_models(board, models, hidden, is_brief=True))
-        if chosen.is_half_trained and not chosen.keeps_floors:
-            return chosen
-    # Some patterns show only late in training, so a network that lost in a brief check gets its whole length.
-    return choose_among(_enter_models(board, models, hidden, is_brief=False))
+    is_brief = hidden is None and _may_check_briefly(problem, models)
+    entered = _enter_models(board, models, hidden, is_brief)
+    chosen = choose_among(entered)
+    if chosen.model.price_curves is not None and not chosen.keeps_floors:
+        return chosen
+
+    if is_brief:
+        # Some patterns show only late in training, so a network that lost in a brief check gets its whole length.
+        entered = _enter_models(board, models, hidden, is_brief=False)
+    has_tried_network = any(model.name == Demand.name for model in models)
+    if has_tried_network and problem.settings.falls_back_on_linear and len(problem.train) < _SMALL_LOG:
+        linear = Selection.parse("model", {"name": "linear", "link": "log"}, model_choices())
+        entered += _enter_models(board, [linear], hidden, is_brief=False)
+    return choose_among(entered)
 
 
 def _may_check_briefly(problem: FitProblem, models: list[Selection]) -> bool:

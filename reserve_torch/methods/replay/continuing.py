@@ -39,6 +39,8 @@ _USUAL_MIN_AUCTIONS = 10
 _IMPOSSIBLE = 1e-5
 """A bid with a lower chance than this hardly pulls at a network with bumps, which so cannot learn from it."""
 _MOST_THOUGHT_IMPOSSIBLE = 0.01
+_FEWEST_THOUGHT_IMPOSSIBLE = 10
+"""A short log must not throw a whole model away for two or three odd bids."""
 
 
 def go_on(problem: FitProblem, earlier: ReserveModel, hidden: HiddenBids | None) -> Candidate:
@@ -102,7 +104,7 @@ class _Continuation:
     def _demand(self, earlier: Demand) -> Candidate:
         auctions = self.problem.mechanism.as_second_price(self.problem.train.sample)
         model = earlier.for_newer(self.problem.layout, auctions, self._price_ratio, **self.problem.limits)
-        if model.settings.bumps and _share_thought_impossible(model, auctions) > _MOST_THOUGHT_IMPOSSIBLE:
+        if model.settings.bumps and _is_far_from_the_bids(model, auctions):
             return self._anew(earlier)
         return self._with_rehearsed_refit(train_curves(self.short_problem, model))
 
@@ -172,12 +174,14 @@ def _mean_of(first: Candidate, second: Candidate) -> Candidate:
 
 
 @torch.no_grad()
-def _share_thought_impossible(model: Demand, auctions: Batch) -> float:
-    """The share of top bids to which the model gives next to no chance."""
+def _is_far_from_the_bids(model: Demand, auctions: Batch) -> bool:
+    """Whether the model gives next to no chance to more than a few of the top bids."""
     auctions = auctions.subsample(_COMPARED_AUCTIONS)
     chances, *_ = model.eval().distributions(auctions.numeric, auctions.codes)
     of_own_bin = chances.gather(1, bin_of(model.prices, auctions.top)[:, None])[:, 0]
-    return auctions.weighted_mean(of_own_bin < _IMPOSSIBLE)
+    is_impossible = of_own_bin < _IMPOSSIBLE
+    is_beyond_luck = int(is_impossible.sum()) >= _FEWEST_THOUGHT_IMPOSSIBLE
+    return is_beyond_luck and auctions.weighted_mean(is_impossible) > _MOST_THOUGHT_IMPOSSIBLE
 
 
 def _bids_over_reserves(model: DirectModel, auctions: Batch) -> float:

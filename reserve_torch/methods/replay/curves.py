@@ -54,12 +54,14 @@ def train_curves(problem: FitProblem, model: CurveModel, is_brief: bool = False)
     # Revenue is too noisy to tell a cycle's last epochs apart, so it is worked out only for those who watch it.
     if problem.context.is_watched and not problem.has_hidden_bids:
         stage = replace(stage, score=Score("revenue", problem.revenue), keeps_by=held_out_fit)
-    _run_packed(problem, model, stage, problem.train)
+    best_epoch = _run_packed(problem, model, stage, problem.train)
 
     def refit(auctions: EncodedLog) -> CurveModel:
         # In a timed log the latest auctions matter most, so the refit is a whole cycle at nearly the full rate.
         refit_epochs = problem.refit_epochs(round(_REFIT_SHARE * epochs), auctions)
         lr_share = _REFIT_LR_SHARE if problem.earlier is None else _REFIT_LR_SHARE_WITH_INIT
+        # A model whose best epoch came early went on to learn noise, and would do so again.
+        lr_share *= (best_epoch / stage.epochs) ** 2
         final = copy.deepcopy(model)
         _run_packed(problem, final, Stage(f"{model.name} refit", refit_epochs, lr_share=lr_share), auctions)
         return final
@@ -106,12 +108,11 @@ def _pieces(problem: FitProblem, auctions: Batch, has_bumps: bool) -> Tensor:
     return torch.zeros(0)
 
 
-def _run_packed(problem: FitProblem, model: CurveModel, stage: Stage, auctions: EncodedLog) -> None:
+def _run_packed(problem: FitProblem, model: CurveModel, stage: Stage, auctions: EncodedLog) -> int:
     """Run the stage with auctions of the same features side by side, so that the network runs once for them all."""
     # A batch size that the user gave counts auctions, and a packed row holds many.
     may_pack = model.takes_packed_rows and problem.context.trainer.batch_size is None
     packed = PackedLog.of(auctions, problem.mechanism.as_second_price) if may_pack else None
     if packed is None:
-        problem.run(model, stage, auctions)
-    else:
-        problem.run(model, replace(stage, objective=Likelihood(packed.sample)), packed)
+        return problem.run(model, stage, auctions)
+    return problem.run(model, replace(stage, objective=Likelihood(packed.sample)), packed)

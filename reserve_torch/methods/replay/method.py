@@ -40,7 +40,7 @@ class Replay(Method):
             _check_dc(settings)
             return
         models = settings.models
-        if not any(map(takes_a_loss, models)):
+        if not (settings.falls_back_on_linear or any(map(takes_a_loss, models))):
             why = f"model={settings.model.name} fits no linear, mlp, kernel or custom model, which alone take one"
             warn_unused("loss", "solver", why=why)
         elif settings.new_loss().is_baseline:
