@@ -6,7 +6,9 @@ import pytest
 import torch
 
 import reserve_torch as rt
-from reserve_torch.models import Demand
+from reserve_torch.features.batch import Batch
+from reserve_torch.models import Demand, Layout
+from reserve_torch.models.curves.segment_demand import SegmentDemand
 
 ROWS = 60_000
 
@@ -61,3 +63,17 @@ def test_coarser_products_that_the_caller_allows_change_nothing():
         assert np.array_equal(policy.predict(requests), expected)
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+@pytest.mark.parametrize("by", [("slot",), ("slot", "x")])
+def test_a_blend_with_segments_gets_the_reserves_of_float64(by):
+    torch.manual_seed(0)
+    rows = 20_000
+    # Tenths have no exact float32, and many of them lie on a knot.
+    numeric = torch.stack([torch.randint(-20, 20, (rows,)).double() / 10, torch.randn(rows).double()], 1)
+    codes = torch.randint(5, (rows, 1))
+    top = (numeric[:, 0] + codes[:, 0] / 5 + torch.randn(rows) / 3).exp().round(decimals=1)
+    auctions = Batch(numeric, codes, top, second=top / 2, weight=torch.ones_like(top))
+    network = Demand.for_data(Layout(numeric=("x", "y"), labels={"slot": 5}), auctions)
+    blend = SegmentDemand.around(network, auctions, by, prior=300.0).double().requires_grad_(False)
+    assert torch.equal(blend.predict(auctions), blend(numeric, codes))

@@ -13,6 +13,7 @@ from reserve_torch.features.encoder import Layout
 from reserve_torch.models.chunks import in_chunks
 from reserve_torch.models.curves.base import CurveModel, Curves
 from reserve_torch.models.curves.demand import Demand
+from reserve_torch.models.curves.screening import screened_reserves
 from reserve_torch.models.prices import replayed_curves
 from reserve_torch.models.segments import evidence
 from reserve_torch.models.tree import SegmentTree
@@ -77,6 +78,11 @@ class SegmentDemand(CurveModel):
         model.auctions = torch.bincount(segment, weight, segments)[:, None]
         model.revenue, model.sales = replayed_curves(model.prices, counted, segment, segments)
         return model.cpu().eval()
+
+    def reserves_of_many(self, *inputs: Tensor) -> Tensor:
+        # Rounding could move a number that lies on a knot into another segment.
+        is_cut_by_numbers = not set(self.settings.by) <= set(self.layout.labels)
+        return super().reserves_of_many(*inputs) if is_cut_by_numbers else screened_reserves(self, *inputs)
 
     def curves(self, numeric: Tensor, codes: Tensor) -> Curves:
         segment = self.tree(numeric, codes)
