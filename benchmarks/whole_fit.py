@@ -18,7 +18,7 @@ from reserve_torch.simulation import AdMarket
 
 PRICED_ROWS = 200_000
 LEVELS = {"slot": 200, "country": 50, "channel": 12, "device": 4}
-SIZES = {"labels": (50_000, 500_000), "numbers": (10_000, 50_000)}
+SIZES = {"labels": (50_000, 500_000), "numbers": (5000, 10_000, 20_000, 50_000)}
 
 
 def labels(auctions):
