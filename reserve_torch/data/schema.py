@@ -152,8 +152,10 @@ def _default_features(chunk: Chunk, spec: DataSpec, sale_columns: Sequence[str])
         taken.add(fold(EVENT_ID))
     names = []
     left_out = []
-    for column in chunk.frame:
-        if fold(column.name) in taken:
+    for number, column in enumerate(chunk.frame, 1):
+        # A separator at the end of every line makes a column with neither a name nor values.
+        is_blank = column.name == f"column_{number}" and not column.count()
+        if is_blank or fold(column.name) in taken:
             continue
         if _is_usable(column) and not _is_row_number(column):
             names.append(column.name)

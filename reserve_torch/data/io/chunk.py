@@ -213,8 +213,6 @@ def check_header(source: str, header: Sequence[str], request: Request) -> list[s
     """
     if len(header) > limits.COLUMNS:
         raise InputError(f"{source} has {len(header):,} columns, and the limit is {limits.COLUMNS:,}.")
-    if missing := request.missing_from(header):
-        raise _missing_column(source, missing[0], header)
 
     names: dict[str, None] = {}  # A set that keeps its order.
     for number, cell in enumerate(header, 1):
@@ -226,6 +224,9 @@ def check_header(source: str, header: Sequence[str], request: Request) -> list[s
                 raise InputError(f"{source} has two columns named {name!r}. Rename one.")
             name = f"{name}_{number}"
         names[name] = None
+    # A first look at the file may have chosen a column by the name that it is given here.
+    if missing := request.missing_from([*header, *names]):
+        raise _missing_column(source, missing[0], header)
     return list(names)
 
 
