@@ -214,7 +214,8 @@ class ReserveModule(LightningModule):
         is_clipped = bool(self.trainer.gradient_clip_val)
         decay = self.weight_decay
         if decay is None:
-            decay = 0.0 if self._auctions is None else weight_decay_for(self.model, len(self._auctions.train.log))
+            auctions = None if self._auctions is None else len(self._auctions.train.log)
+            decay = weight_decay_for(self.model, auctions)
         return torch.optim.AdamW(groups, self.lr, weight_decay=decay, fused=None if is_clipped else True)
 
     # Training.

@@ -105,10 +105,12 @@ def step_schedule(scheduler: Any, score: float | None) -> None:
         scheduler.step()
 
 
-def weight_decay_for(model: ReserveModel, auctions: int) -> float:
-    """The model's weight decay, or the weakest of its decays, for a log of so many auctions."""
+def weight_decay_for(model: ReserveModel, auctions: int | None) -> float:
+    """The model's weight decay, or the weakest of its decays, for a log of so many auctions if that is known."""
     decays = getattr(model.settings, "weight_decay", 0.0)
     decay: float = min(decays) if isinstance(decays, tuple) else decays
+    if auctions is None:
+        return decay
     # A cycle is not stopped early, so on a wide log the decay alone must keep it from learning noise.
     features = len(model.layout.numeric) + len(model.layout.labels)
     for_width = min(_MOST_DECAY_FOR_WIDTH, max(1.0, _AMPLE_AUCTIONS_A_FEATURE * features / auctions))

@@ -197,3 +197,10 @@ def test_fit_trains_the_public_module_with_the_public_callbacks():
         market(200), **KEYS, model="demand", trainer={"max_epochs": 1, "callbacks": LambdaCallback(on_fit_start=look)}
     )
     assert {ReserveModule, StopOnDivergence, KeepBest} <= seen
+
+
+def test_a_loader_of_ones_own_leaves_the_model_its_weight_decay(data):
+    module = ReserveModule(Linear(data.layout, weight_decay=0.3), objective=Drift())
+    runner = trainer(max_epochs=1)
+    runner.fit(module, data.train_dataloader())
+    assert runner.optimizers[0].param_groups[0]["weight_decay"] == 0.3
