@@ -26,6 +26,7 @@ _WRITTEN_OUT = (1e4, 1e15)
 
 _MOST_SHUFFLED_FEATURES = 32
 _SCREENING_AUCTIONS = 100
+"""With more features, so many auctions show which groups of them move the reserves."""
 _LISTED_FEATURES = 16
 _SHUFFLED_ROWS = 300_000
 """The rows to price for all the features together."""
@@ -93,7 +94,7 @@ def by_feature(policy: Policy, replay: Replay, mechanism: Mechanism) -> Section 
 
 
 def _most_heeded(policy: Policy, batch: Batch, features: list[str]) -> list[str]:
-    """The features that are worth shuffling alone. Of many, groups are shuffled, and the idler half is dropped."""
+    """The features that are worth shuffling alone. Groups that move the reserves least are dropped."""
     reserves = policy.reserves(batch)
 
     def movement(group: list[str]) -> float:

@@ -174,6 +174,6 @@ def _copy_of_weights(model: nn.Module) -> Weights:
 
 @torch.no_grad()
 def _load_parameters(model: nn.Module, weights: Weights) -> None:
-    """Buffers are left as they are: they are constants, or running means already, as BatchNorm's are."""
+    """Copy `weights` into the model's parameters. Its buffers stay: they are constants, or running means already."""
     for name, parameter in model.named_parameters():
         parameter.copy_(weights[name])

@@ -55,8 +55,8 @@ class ReserveModule(LightningModule):
             to twice `lr` (four times for `Demand`) and down to 0, over the Trainer's `max_epochs` or `max_steps`.
             If a patience or `max_time` may stop the Trainer, or it has over 200 epochs, the cycle is no longer than
             in `fit`, and a low rate follows it. Each `Trainer.fit` plans its cycle and warm start anew.
-        warm_start_epochs: The epochs of regression: at most half of the cycle. By default that half, or 3 in such a
-            Trainer.
+        warm_start_epochs: The epochs of regression: at most half of the cycle. By default that half, or 3 if the
+            Trainer may stop early.
         objective: One thing to minimise in every epoch. It replaces the warm start, `loss`, a model's likelihood and
             the cycle.
         score: What callbacks such as `KeepBest` judge an epoch by, where the Trainer has no validation loop.

@@ -19,11 +19,12 @@ _SHORTENING_RATE = 0.35
 _MOST_PLANNED_EPOCHS = 200
 """A Trainer with a higher `max_epochs` is taken to wait for something else to stop it."""
 _SHORT_WARM_EPOCHS = 3
+"""The length of the warm start in a run that may stop early."""
 
 _RISING_SHARE = 0.15
 """The share of a cycle's steps in which the learning rate rises."""
 _MULTIPLE_AFTERWARDS = 0.05
-"""For a Trainer that goes on once the cycle has ended."""
+"""The multiple of the learning rate that a Trainer gets if it goes on once the cycle has ended."""
 
 _DECAY_GAIN = 1.6
 """AdamW's decay grows with the learning rate. So a model's is scaled by this, over the height of its cycle."""

@@ -205,6 +205,11 @@ def parents_of(name: str) -> list[str]:
     return [fold(".".join(keys[:length])) for length in range(len(keys) - 1, 0, -1)]
 
 
+def name_for_nameless(number: int) -> str:
+    """What a column with an empty header cell is called, by its place from 1."""
+    return f"column_{number}"
+
+
 def check_header(source: str, header: Sequence[str], request: Request) -> list[str]:
     """Usable names for a header's cells. Refuses a header that lacks or repeats a needed column.
 
@@ -216,7 +221,7 @@ def check_header(source: str, header: Sequence[str], request: Request) -> list[s
 
     names: dict[str, None] = {}  # A set that keeps its order.
     for number, cell in enumerate(header, 1):
-        name = cell.strip() or f"column_{number}"
+        name = cell.strip() or name_for_nameless(number)
         if request.wants(name):
             _refuse_pattern(source, name)
         if name in names:

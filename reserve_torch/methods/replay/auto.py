@@ -62,14 +62,16 @@ def choose_automatically(
     is_brief = hidden is None and _may_check_briefly(problem, models)
     entered = _enter_models(board, models, hidden, is_brief)
     chosen = choose_among(entered)
-    if chosen.model.price_curves is not None and not chosen.keeps_floors:
+    is_network_served = chosen.model.price_curves is not None and not chosen.keeps_floors
+    has_tried_network = any(model.name == Demand.name for model in models)
+    tries_linear = has_tried_network and problem.settings.falls_back_on_linear and len(problem.train) < _SMALL_LOG
+    if is_network_served or not (is_brief or tries_linear):
         return chosen
 
     if is_brief:
         # Some patterns show only late in training, so a network that lost in a brief check gets its whole length.
         entered = _enter_models(board, models, hidden, is_brief=False)
-    has_tried_network = any(model.name == Demand.name for model in models)
-    if has_tried_network and problem.settings.falls_back_on_linear and len(problem.train) < _SMALL_LOG:
+    if tries_linear:
         linear = Selection.parse("model", {"name": "linear", "link": "log"}, model_choices())
         entered += _enter_models(board, [linear], hidden, is_brief=False)
     return choose_among(entered)

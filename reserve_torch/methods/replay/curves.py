@@ -24,6 +24,8 @@ _REFIT_SHARE = 7 / 12
 _REFIT_LR_SHARE = 0.75
 _REFIT_LR_SHARE_WITH_INIT = 0.2
 """A cycle of one epoch is too short to settle again after a high rate."""
+_EARLY_BEST_POWER = 2
+"""The refit's rate goes with this power of how late the best epoch came. After an early one, a model learns noise."""
 
 _HELD_OUT_AUCTIONS = 5000
 """Epochs are compared on the same auctions, so this many tell their likelihoods apart."""
@@ -50,7 +52,8 @@ def train_curves(problem: FitProblem, model: CurveModel, is_brief: bool = False)
     held_out = problem.validation.subsample(_HELD_OUT_AUCTIONS)
     held_out_fit = Score("log-likelihood", lambda model: likelihood.held_out(model, held_out))
     epochs = problem.epochs_for(model)
-    stage = Stage(model.name, max(1, round(_BRIEF_SHARE * epochs)) if is_brief else epochs, held_out_fit)
+    first_epochs = max(1, round(_BRIEF_SHARE * epochs)) if is_brief else epochs
+    stage = Stage(model.name, first_epochs, held_out_fit)
     # Revenue is too noisy to tell a cycle's last epochs apart, so it is worked out only for those who watch it.
     if problem.context.is_watched and not problem.has_hidden_bids:
         stage = replace(stage, score=Score("revenue", problem.revenue), keeps_by=held_out_fit)
@@ -60,8 +63,7 @@ def train_curves(problem: FitProblem, model: CurveModel, is_brief: bool = False)
         # In a timed log the latest auctions matter most, so the refit is a whole cycle at nearly the full rate.
         refit_epochs = problem.refit_epochs(round(_REFIT_SHARE * epochs), auctions)
         lr_share = _REFIT_LR_SHARE if problem.earlier is None else _REFIT_LR_SHARE_WITH_INIT
-        # A model whose best epoch came early went on to learn noise, and would do so again.
-        lr_share *= (best_epoch / stage.epochs) ** 2
+        lr_share *= (best_epoch / first_epochs) ** _EARLY_BEST_POWER
         final = copy.deepcopy(model)
         _run_packed(problem, final, Stage(f"{model.name} refit", refit_epochs, lr_share=lr_share), auctions)
         return final

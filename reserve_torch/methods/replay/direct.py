@@ -17,8 +17,8 @@ from reserve_torch.training.stage import Stage
 
 _REFIT_SHARE = 0.25
 """The share of a model's epochs that its refit gets."""
-_LR_SHARE = 0.3
-"""Of a model that has been through a cycle."""
+_CORRECTING_LR_SHARE = 0.3
+"""The share of its learning rate that a model gets once it has been through a cycle."""
 _LEARNT_DIRECTIONS = 2
 _NO_BETTER_THAN_FLAT = 1.01
 """A linear model that earns at most this multiple of a constant's revenue has found no slope."""
@@ -66,7 +66,8 @@ def train_on_revenue(
     has_line_search = solver.line_search and not loss.is_baseline
     score = Score("revenue", problem.revenue_at_best_multiple if has_line_search else problem.revenue)
     stage = Stage(name, problem.epochs_for(model), score, loss=loss, has_warm_start=solver.warm_start)
-    correcting = replace(stage, objective=Revenue(problem.mechanism, problem.train.sample, loss), lr_share=_LR_SHARE)
+    sharpest_loss = Revenue(problem.mechanism, problem.train.sample, loss)
+    correcting = replace(stage, objective=sharpest_loss, lr_share=_CORRECTING_LR_SHARE)
     if is_trained and solver.warm_start:
         # The warm start takes half of the cycle.
         stage = replace(stage, epochs=2 * stage.epochs)
@@ -79,7 +80,8 @@ def train_on_revenue(
     def refit(auctions: EncodedLog) -> DirectModel:
         final = copy.deepcopy(model)
         epochs = problem.refit_epochs(math.ceil(_REFIT_SHARE * stage.epochs), auctions)
-        problem.run(final, replace(correcting, name=f"{name} refit", epochs=epochs, score=None), auctions)
+        last_stage = replace(correcting, name=f"{name} refit", epochs=epochs, score=None)
+        problem.run(final, last_stage, auctions)
         if has_line_search:
             _hold_height(problem, final, model)
         return final

@@ -80,9 +80,10 @@ class SegmentDemand(CurveModel):
         return model.cpu().eval()
 
     def reserves_of_many(self, *inputs: Tensor) -> Tensor:
+        if all(column in self.layout.labels for column in self.settings.by):
+            return screened_reserves(self, *inputs)
         # Rounding could move a number that lies on a knot into another segment.
-        is_cut_by_numbers = not set(self.settings.by) <= set(self.layout.labels)
-        return super().reserves_of_many(*inputs) if is_cut_by_numbers else screened_reserves(self, *inputs)
+        return super().reserves_of_many(*inputs)
 
     def curves(self, numeric: Tensor, codes: Tensor) -> Curves:
         segment = self.tree(numeric, codes)
