@@ -65,6 +65,10 @@ class Log:
     """Prebid requests, one for each ad unit of an event, that were left out because they got no floors in time."""
     has_units: bool = False
     """Whether some auctions depend on each other. `units.py` says how they then lie."""
+    highest_bids: Sequence[tuple[float, str]] = ()
+    """The few highest bids, each with its place in the source."""
+    biases: Sequence[str] = ()
+    """What reading it showed that would bias a figure, in words for the user."""
     wins: pl.DataFrame | None = None
     """Of Prebid's bidWon events, if the log has any and `data.seller_value` is set: see `table_of_wins`."""
 

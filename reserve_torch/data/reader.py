@@ -20,7 +20,7 @@ from reserve_torch.data.layout import check_layout, request_for
 from reserve_torch.data.log import Log
 from reserve_torch.data.preview import first_rows, look_over
 from reserve_torch.data.rounding import check_ids
-from reserve_torch.data.rows import ReadingHints, RowChecker
+from reserve_torch.data.rows import NAMED_BIDS, ReadingHints, RowChecker
 from reserve_torch.data.schema import Schema, infer_schema
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.data.table import TableBuilder
@@ -240,6 +240,7 @@ def _finish(
     schema = accounting.account_for_varying(table.varying, table.schema, spec, has_default_features)
     currency = accounting.currency_of(reading.checkers, spec)
     wins = reading.events.wins
+    highest_bids = [bid for checker in reading.checkers for bid in checker.highest_bids]
     return Log(
         parts,
         spec,
@@ -255,6 +256,7 @@ def _finish(
         sale_columns=tuple(sale_columns),
         without_floors=counts.without_floors,
         has_units=table.has_units,
+        highest_bids=sorted(highest_bids, reverse=True)[:NAMED_BIDS],
         wins=table_of_wins(wins, spec, currency) if wins else None,
     )
 

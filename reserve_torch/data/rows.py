@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
 from reserve_torch._core import distributed
@@ -39,6 +40,8 @@ from reserve_torch.data.unsold import says_unsold, sold_by_price, without_words
 _Columns = dict[str, pl.Series]
 """Columns of the auction table, by their names there."""
 
+NAMED_BIDS = 5
+"""A message can name the lines of so many of the highest bids."""
 _LOTS_PER_PROCESS = 2**40
 """Each process numbers its lots within a range of this size, so that no two get the same number."""
 
@@ -91,6 +94,8 @@ class RowChecker:
         self._sales = SoldReader(spec)
         self._totals = TotalFinder()
         self._lots_read = 0
+        self.highest_bids: list[tuple[float, str]] = []
+        """The few highest bids of the good rows so far, each with its place in the source."""
 
     def features(self, chunk: Chunk, with_time: bool) -> pl.DataFrame:
         """What a prediction needs of every row: its features, any seller value, and its time if asked for.
@@ -133,10 +138,20 @@ class RowChecker:
         elif spec.has_bid_rows:
             columns |= self._id_columns(chunk, faults)
 
+        self._note_highest_bids(cells.chunk, columns[BID if BID in columns else TOP], faults.is_bad)
         frame = pl.DataFrame(columns)
         if faults.is_bad is not None:
             frame = frame.filter(~faults.is_bad)
         return one_row_a_bidder(frame) if isinstance(spec.bids, tuple) else frame
+
+    def _note_highest_bids(self, chunk: Chunk, bids: pl.Series, is_bad: pl.Series | None) -> None:
+        if bids.dtype == pl.List:
+            bids = bids.list.max()
+        good_bids = (bids if is_bad is None else bids.set(is_bad, 0.0)).fill_null(0.0).to_numpy()
+        first_named = max(0, len(good_bids) - NAMED_BIDS)
+        rows = np.argpartition(good_bids, first_named)[first_named:].tolist() if len(good_bids) else []
+        found = [(float(good_bids[row]), chunk.where(row)) for row in rows]
+        self.highest_bids = sorted([*self.highest_bids, *found], reverse=True)[:NAMED_BIDS]
 
     def _read_cells(self, chunk: Chunk) -> _Cells:
         spec = self.spec

@@ -4,18 +4,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import polars as pl
 import torch
 from torch import Tensor
 
 from reserve_torch._core.findings import Doubt
 from reserve_torch._core.messages import note, warn
-from reserve_torch._core.money import amount
 from reserve_torch.data.log import Log
 from reserve_torch.evaluation.amounts import Amounts
 from reserve_torch.evaluation.reconciliation import reconcile
 from reserve_torch.evaluation.replay import Replay, metrics_of, replay
+from reserve_torch.evaluation.rival import with_fresh_constants
 from reserve_torch.evaluation.verdict import decide_replay
 from reserve_torch.features.batch import Batch
 from reserve_torch.mechanisms import GSP, FirstPrice, Mechanism
@@ -26,12 +25,7 @@ SetReserves = Callable[[pl.DataFrame], Tensor]
 
 _MOST_UNTRIED = 0.05
 """The share of auctions in which a model's floor may be one that the log never tried."""
-_ALMOST_NO_FILL = 0.005
 _ROUNDING = 1e-9
-_FEWEST_FOR_CONCENTRATION = 100
-_ONE_IN = 200
-_CONCENTRATED_SHARE = 0.5
-"""Warn if the dearest auction in each `_ONE_IN` holds more than this share of the money."""
 
 
 @dataclass
@@ -86,6 +80,7 @@ def assess(
         measure: What to sum for each auction, in place of what replaying its bids gives.
     """
     mechanism = mechanism or policy.mechanism
+    (policy,) = with_fresh_constants([(policy, log)])
     replayed = replay(policy, log, set_reserves, measure)
     batch = replayed.batch
     metrics = metrics_of(replayed.sums)
@@ -105,12 +100,6 @@ def assess(
             "Bids under the logged floor are unknown. Each figure takes the end of its bounds that is worst for the "
             "model: the lowest for the model, the highest for no reserve and for the constant."
         )
-    if policy.constant > 0 and metrics.get("fill_rate_constant", 1) < _ALMOST_NO_FILL:
-        warn(
-            f"The best constant on the training auctions, {amount(policy.constant)}, sells almost nothing "
-            "here: a few huge bids set it. If those bids are errors, remove them and run again."
-        )
-    _warn_of_concentration(batch)
     return Assessment(policy, replayed, metrics, mechanism)
 
 
@@ -124,15 +113,3 @@ def _share_off_equilibrium(mechanism: GSP, policy: Policy, replayed: Replay) -> 
             "slot values a click more than the one above. Such values are cut to the one above. Check auction.ctr."
         )
     return share
-
-
-def _warn_of_concentration(batch: Batch) -> None:
-    money = np.sort((batch.top * batch.weight).numpy())
-    if len(money) < _FEWEST_FOR_CONCENTRATION:
-        return
-    dearest = money[-max(1, len(money) // _ONE_IN) :]
-    if dearest.sum() > _CONCENTRATED_SHARE * money.sum():
-        warn(
-            f"{len(dearest):,} of {len(money):,} scored auctions hold {dearest.sum() / money.sum():.0%} of the top "
-            "bids' total, so every mean rests on them. If those bids are errors, remove them and run again."
-        )

@@ -11,6 +11,7 @@ from reserve_torch._core.types import Floats
 from reserve_torch.data.log import Log
 from reserve_torch.data.schema import FLOOR, PAID, SECOND, SOLD, TOP
 from reserve_torch.data.spec import DataSpec
+from reserve_torch.data.strays import warn_of_strays
 from reserve_torch.evaluation.leaks import leaks
 from reserve_torch.evaluation.outcome_words import is_named_like_a_sale_price
 from reserve_torch.mechanisms import Mechanism
@@ -41,6 +42,7 @@ def doubts_about(log: Log, mechanism: Mechanism) -> list[Doubt]:
         log: The auctions to be scored.
         mechanism: The kind of auction that they are replayed as.
     """
+    warn_of_strays(log)
     sample = log.sample(SAMPLE_AUCTIONS)
     floor_names = _features_like_floors(log, sample)
     doubts = [

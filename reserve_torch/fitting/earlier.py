@@ -98,7 +98,7 @@ def doubts_about_overlap(earlier: Policy, scored: Log) -> list[Doubt]:
 
 def compare(assessment: Assessment, earlier: Policy, scored: Log, doubts: list[Doubt]) -> None:
     """Score the `earlier` policy on the same auctions as the new one, and add the comparison to the metrics."""
-    rival = replace(earlier, spec=scored.spec, constant=assessment.policy.constant)
+    rival = replace(earlier, spec=scored.spec, constant=assessment.policy.constant, recent_constants=())
     theirs = method_of(rival).scorer(rival).assess(scored).replay.sums
     sums = assessment.replay.sums
     # Where floors hid bids, the new policy has its lowest revenue and the earlier one its highest.

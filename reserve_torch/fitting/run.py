@@ -9,6 +9,7 @@ from reserve_torch._core.messages import note
 from reserve_torch.data.io.sources import Frame
 from reserve_torch.data.log import Log
 from reserve_torch.data.sketch import Sketch
+from reserve_torch.data.strays import without_strays
 from reserve_torch.evaluation.assessment import Assessment
 from reserve_torch.evaluation.new_values import add_lift_for_new_values
 from reserve_torch.fitting.earlier import choices_to_store, compare, doubts_about_overlap, inherited
@@ -75,7 +76,8 @@ def train(log: Log, settings: Settings, context: RunContext, earlier: Policy | N
     With an `earlier` policy, the run goes on from that one, and is compared with it.
     """
     known, test = log.split(settings.data.test)
-    training, validation = known.split(settings.data.validation)
+    tamed = without_strays(known)
+    training, validation = tamed.split(settings.data.validation)
     _announce_split(training, validation, test, method_for(settings))
 
     problem = make_problem(training, validation, settings, context, earlier)
@@ -83,7 +85,7 @@ def train(log: Log, settings: Settings, context: RunContext, earlier: Policy | N
     if earlier is not None and not method.goes_on_from_weights:
         note("This kind of run takes the earlier one's columns and settings, and learns anew from this log alone.")
     result = method.fit(problem)
-    policy, assessment = method.conclude(result, known, test)
+    policy, assessment = method.conclude(result, tamed, test)
 
     assessment.metrics |= {
         "split": "test" if len(test) else "validation",

@@ -16,6 +16,7 @@ from reserve_torch._core.findings import Epoch
 from reserve_torch._core.messages import log as logger
 from reserve_torch._core.messages import note, track, warn
 from reserve_torch.data.log import Log
+from reserve_torch.data.strays import without_strays
 from reserve_torch.errors import InputError
 from reserve_torch.fitting.checks import check_settings
 from reserve_torch.fitting.run import context_for, make_problem
@@ -64,7 +65,7 @@ def tune(
     """
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     known, _ = log.split(given.data.test)
-    folds = _problems_of_folds(known, given, search.folds)
+    folds = _problems_of_folds(without_strays(known), given, search.folds)
     study = _open_study(database, names, search, given.seed)
     done = sum(not _was_cut_off(trial) for trial in study.trials)
     if done:

@@ -172,19 +172,21 @@ class Mechanism(Options):
         )
 
     def best_constant(self, batch: Batch, low: float = 0.0, cap: float = math.inf) -> float:
-        """The exact best reserve from `low` to `cap` to share among all auctions and bidders."""
+        """The best reserve from `low` to `cap` to share among all auctions and bidders. No few bids decide it."""
         auctions = self.as_second_price(batch).worth_selling()
         # The sweep sorts faster without weights.
         has_equal_weights = (auctions.weight == auctions.weight[0]).all()
         weight = None if has_equal_weights else auctions.weight
-        return best_reserve(auctions.top, auctions.second, weight, low=low, cap=cap, kept=auctions.fallback_payoff)
+        kept = auctions.fallback_payoff
+        return best_reserve(auctions.top, auctions.second, weight, low=low, cap=cap, kept=kept, robust=True)
 
     def best_multiple(self, reserve: Tensor, batch: Batch) -> float:
-        """The exact best factor by which to scale `reserve`."""
+        """The best factor by which to scale `reserve`. No few bids decide it."""
         terms = self.terms(batch)
         reserves = terms.reserves(reserve).expand_as(terms.top).flatten()
         auctions = self.as_second_price(batch).worth_selling()
-        return best_multiple(reserves, auctions.top, auctions.second, auctions.weight, kept=auctions.fallback_payoff)
+        kept = auctions.fallback_payoff
+        return best_multiple(reserves, auctions.top, auctions.second, auctions.weight, kept=kept, robust=True)
 
 
 class SecondPrice(Mechanism):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from reserve_torch.features.batch import Batch
+from reserve_torch.solvers.tail import Tail
 from reserve_torch.stats.sums import tail_sums
 
 _MONEY_CAP_QUANTILE = 0.99
@@ -34,15 +35,17 @@ def price_points(bids: Tensor, weight: Tensor, count: int, extra: list[float]) -
 
     Half of those follow the auctions and half the money, since a few dear auctions can hold much of the revenue.
     They are not rounded, so that a reserve can sit exactly on a bid that many auctions share.
+    None is one that only a few bids reach.
 
     >>> price_points(torch.tensor([1.0, 2.0, 2.0, 9.0]), torch.ones(4), count=4, extra=[5.0]).tolist()
-    [0.0, 1.0, 2.0, 5.0, 9.0]
+    [0.0, 1.0, 2.0, 5.0]
     """
     is_logged = (bids > 0) & (weight > 0)
     values = bids[is_logged].numpy()
     auctions = weight[is_logged].numpy()
     points = [0.0, *extra]
     if len(values):
+        values = values.clip(max=Tail(values, auctions).highest_supported().item())
         half = max(1, count // 2)
         shares = np.arange(half) / half
         money = auctions * np.minimum(values, np.quantile(values, _MONEY_CAP_QUANTILE))

@@ -114,4 +114,5 @@ def _best_reserves(auctions: Batch, depth: Depth, low: float, cap: float) -> Ten
         low=low,
         cap=cap,
         kept=None if auctions.fallback_payoff is None else auctions.fallback_payoff[rows],
+        robust=True,
     )

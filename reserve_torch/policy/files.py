@@ -17,7 +17,7 @@ from reserve_torch._core.storage import read_versioned, stamp, write_bytes, writ
 from reserve_torch.errors import InputError
 
 POLICY_FILE = "policy.json"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _CHECKSUM_DIGITS = 16
 _WEIGHTS_FILE = re.compile(rf"weights-(?P<checksum>[0-9a-f]{{{_CHECKSUM_DIGITS}}})\.safetensors")

@@ -86,6 +86,7 @@ def restore(content: Mapping[str, Any], weights: Mapping[str, Tensor], target: A
         bounds=Bounds.parse(content["bounds"]),
         mechanism=build_mechanism(content["auction"]),
         constant=float(content["constant"]),
+        recent_constants=tuple(map(float, content.get("recent_constants", ()))),
         metrics=dict(content["metrics"]),
         keeps_floors=bool(content.get("keeps_floors")),
         provenance=Provenance.parse(content.get("provenance", {}), "provenance"),

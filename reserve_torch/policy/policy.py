@@ -97,6 +97,8 @@ class Policy:
     keeps_floors: bool = False
     """Whether a request keeps the floor that it comes with. The model then serves only those that have none."""
     provenance: Provenance = field(default_factory=Provenance)
+    recent_constants: tuple[float, ...] = ()
+    """The best constants on the latest parts of a timed log, which may be harder to beat than `constant`."""
 
     def __post_init__(self) -> None:
         # In float64 a reserve depends neither on the batch around it nor on the runtime that serves it.
@@ -213,6 +215,7 @@ class Policy:
             "model": self.model.describe(),
             "bounds": self.bounds.model_dump(),
             "constant": self.constant,
+            "recent_constants": self.recent_constants,
             "data": self.spec.columns_only().model_dump(mode="json", exclude_none=True),
             "metrics": self.metrics,
             "keeps_floors": self.keeps_floors,

@@ -120,7 +120,8 @@ class LinearProblem:
         length = float(w.norm())
         if length == 0:
             return w
-        multiple = best_multiple(self.x @ w, self.top, self.second, self.weight, gamma=gamma, cap=norm / length)
+        cap = norm / length
+        multiple = best_multiple(self.x @ w, self.top, self.second, self.weight, gamma=gamma, cap=cap, robust=True)
         return w * multiple
 
     def ridge(self, penalty: float = 1e-3) -> Tensor:

@@ -56,6 +56,7 @@ def guarded_reserve(
     *,
     low: float = 0.0,
     cap: float = math.inf,
+    robust: bool = False,
 ) -> float:
     """The best posted price for a sample of values, among the prices that enough of the values reach.
 
@@ -67,6 +68,7 @@ def guarded_reserve(
         weight: How much each value counts, of the same shape. By default each counts once.
         low: The lowest price allowed, which overrules the guard. Default: 0.
         cap: The highest price allowed. By default there is no limit.
+        robust: Also ask that more than a few values reach the price, however small the guard. Default: False.
 
     Returns:
         The price. Of those that earn the same, it is the lowest.
@@ -75,4 +77,4 @@ def guarded_reserve(
     2.0
     """
     highest = min(cap, Tail(values, weight).highest_reached_by(guard))
-    return best_reserve(values, weight=weight, low=low, cap=max(low, highest))
+    return best_reserve(values, weight=weight, low=low, cap=max(low, highest), robust=robust)

@@ -1,6 +1,7 @@
 """One reserve for each bidder (Paes Leme, Pál and Vassilvitskii 2016, section 5).
 
 Each search takes a `BidLog` and the bounds `low` and `cap` on a reserve, and returns reserves of shape (bidders,).
+A bidder's reserve is one that more than a few of their bids reach.
 An entry is the place of one bid in the log. A bid survives if it reaches its bidder's reserve.
 """
 
@@ -14,7 +15,7 @@ import numpy as np
 
 from reserve_torch._core.types import Floats, Integers
 from reserve_torch.solvers.sweep import best_reserve, best_reserve_by_group
-from reserve_torch.solvers.tail import ROUNDING
+from reserve_torch.solvers.tail import ROUNDING, Tail
 
 _MAX_SWEEPS = 12
 _WORTHWHILE = 1e-4
@@ -66,7 +67,7 @@ def lazy_reserves(log: BidLog, *, low: float = 0.0, cap: float = math.inf) -> Fl
     """
     leaders = log.leaders()
     return best_reserve_by_group(
-        leaders.bidder, log.bidders, leaders.top, leaders.second, leaders.weight, low=low, cap=cap
+        leaders.bidder, log.bidders, leaders.top, leaders.second, leaders.weight, low=low, cap=cap, robust=True
     )
 
 
@@ -74,7 +75,7 @@ def monopoly_reserves(log: BidLog, *, low: float = 0.0, cap: float = math.inf) -
     """The best posted price for each bidder, as if they had no rival."""
     no_rival = np.broadcast_to(0.0, log.bids.shape)
     weight = log.weight[log.auction]
-    return best_reserve_by_group(log.bidder, log.bidders, log.bids, no_rival, weight, low=low, cap=cap)
+    return best_reserve_by_group(log.bidder, log.bidders, log.bids, no_rival, weight, low=low, cap=cap, robust=True)
 
 
 def eager_reserves(log: BidLog, *, low: float = 0.0, cap: float = math.inf, pool: int | None = None) -> Floats:
@@ -89,14 +90,15 @@ def eager_reserves(log: BidLog, *, low: float = 0.0, cap: float = math.inf, pool
         pool: A bidder's number that stands for many bidders, and so may bid twice in an auction.
     """
     leaders = log.leaders()
-    shared = best_reserve(leaders.top, leaders.second, leaders.weight, low=low, cap=cap)
+    shared = best_reserve(leaders.top, leaders.second, leaders.weight, low=low, cap=cap, robust=True)
     starts = [
         lazy_reserves(log, low=low, cap=cap),
         monopoly_reserves(log, low=low, cap=cap),
         np.full(log.bidders, shared),
     ]
     entries_by_bidder = _entries_by_bidder(log)
-    ends = [_ascend(log, entries_by_bidder, start, low, cap, pool) for start in starts]
+    caps = np.clip([_highest_supported(log, entries) for entries in entries_by_bidder], low, cap)
+    ends = [_ascend(log, entries_by_bidder, start, low, caps, pool) for start in starts]
     return max(ends, key=lambda reserves: eager_revenue(log, reserves))
 
 
@@ -106,7 +108,7 @@ def eager_revenue(log: BidLog, reserves: Floats) -> float:
 
 
 def _ascend(
-    log: BidLog, entries_by_bidder: list[Integers], reserves: Floats, low: float, cap: float, pool: int | None
+    log: BidLog, entries_by_bidder: list[Integers], reserves: Floats, low: float, caps: Floats, pool: int | None
 ) -> Floats:
     """Sweep over the bidders, giving each their best reserve in turn, until little is gained. It changes `reserves`."""
     revenue = eager_revenue(log, reserves)
@@ -114,7 +116,7 @@ def _ascend(
         for bidder, entries in enumerate(entries_by_bidder):
             if not len(entries):
                 continue
-            proposed = _best_for_bidder(log, entries, reserves, reserves[bidder], low, cap)
+            proposed = _best_for_bidder(log, entries, reserves, reserves[bidder], low, caps[bidder])
             # The step is exact only for a bidder with one bid in each auction, so the pool's must be checked.
             if bidder != pool or _earns_more(log, reserves, bidder, proposed):
                 reserves[bidder] = proposed
@@ -133,6 +135,13 @@ def _entries_by_bidder(log: BidLog) -> list[Integers]:
     return [entries[np.argsort(-log.bids[entries])] for entries in unsorted]
 
 
+def _highest_supported(log: BidLog, entries: Integers) -> float:
+    """The highest price that more than a few of these bids reach."""
+    if not len(entries):
+        return 0.0
+    return Tail(log.bids[entries], log.weight[log.auction[entries]]).highest_supported().item()
+
+
 def _earns_more(log: BidLog, reserves: Floats, bidder: int, proposed: float) -> bool:
     changed = reserves.copy()
     changed[bidder] = proposed
@@ -147,8 +156,7 @@ def _best_for_bidder(log: BidLog, entries: Integers, reserves: Floats, current: 
     wins, rival_bid, other_change = _effects_of_surviving(entries, auction, log.bids, log.bidder, log.start, reserves)
 
     allowed_bids = bids[(bids >= low) & (bids <= cap)]
-    finite_cap = [cap] if cap < math.inf else []
-    prices = np.concatenate([[current], finite_cap, allowed_bids, [low]])
+    prices = np.concatenate([[current, cap], allowed_bids, [low]])
 
     # Where the bidder wins, they pay as in a second-price auction against their best surviving rival.
     by_rival_bid = np.argsort(-rival_bid)

@@ -32,6 +32,7 @@ def best_reserve(
     low: float = 0.0,
     cap: float = math.inf,
     kept: ArrayLike | None = None,
+    robust: bool = False,
 ) -> float:
     """The one reserve that earns the most from a log of second-price auctions.
 
@@ -45,6 +46,7 @@ def best_reserve(
         low: The lowest reserve allowed. Default: 0.
         cap: The highest reserve allowed. By default there is no limit.
         kept: What each auction is worth to the seller if it does not sell, of shape (auctions,). By default, nothing.
+        robust: Try only the prices that more than a few of the top bids reach, as `fit` does. Default: False.
 
     Returns:
         The best of `low`, `cap` and the top bids between them. Of those that earn the same, it is the lowest.
@@ -53,8 +55,10 @@ def best_reserve(
     10.0
     >>> best_reserve([10.0, 4.0, 3.0], [1.0, 2.0, 0.0], cap=5.0)
     3.0
+    >>> best_reserve([10.0, 4.0, 3.0], [1.0, 2.0, 0.0], robust=True)
+    3.0
     """
-    return float(_sweep(as_doubles(top), second, weight, gamma, low, cap, kept))
+    return float(_sweep(as_doubles(top), second, weight, gamma, low, cap, kept, robust))
 
 
 def best_multiple(
@@ -66,6 +70,7 @@ def best_multiple(
     gamma: float = 0.0,
     cap: float = math.inf,
     kept: ArrayLike | None = None,
+    robust: bool = False,
 ) -> float:
     """The factor by which to scale all reserves so that they earn the most: an exact line search.
 
@@ -80,6 +85,7 @@ def best_multiple(
         gamma: Above 0, the factor minimises the weighted sum of Lγ (eq. 4) instead. Default: 0, the exact revenue.
         cap: The largest factor allowed. By default there is no limit.
         kept: What each auction is worth to the seller if it does not sell, of shape (auctions,). By default, nothing.
+        robust: Try only the factors at which more than a few auctions sell. Default: False.
 
     Returns:
         A factor from 0 to `cap`. It is a hair under the optimum, so that rounding loses no sale.
@@ -101,6 +107,7 @@ def best_multiple(
         gamma=gamma,
         cap=cap,
         kept=None if kept is None else as_doubles(kept, top.device) / divisor,
+        robust=robust,
     )
     # The optimum puts a reserve exactly on a bid, where rounding up would lose the sale.
     return multiple * (1 - ROUNDING)
@@ -116,6 +123,7 @@ def best_reserve_by_group(
     low: float = 0.0,
     cap: float = math.inf,
     kept: ArrayLike | None = None,
+    robust: bool = False,
 ) -> Array:
     """The `best_reserve` of each group of auctions, such as each ad slot's.
 
@@ -128,6 +136,7 @@ def best_reserve_by_group(
         low: The lowest reserve allowed. Default: 0.
         cap: The highest reserve allowed. By default there is no limit.
         kept: What each auction is worth to the seller if it does not sell, of shape (auctions,). By default, nothing.
+        robust: Try only the prices that more than a few of a group's top bids reach. Default: False.
 
     Returns:
         The reserves, of shape (groups,): a tensor if `top` is one, and otherwise an array. An empty group gets `low`.
@@ -147,7 +156,8 @@ def best_reserve_by_group(
     for members, rows, is_real in _tables_of_rows(as_doubles(group, device).long(), groups):
         own_kept = None if kept_values is None else kept_values[rows]
         # The padding repeats an auction of its group, with a weight of 0.
-        reserves[members] = _sweep(tops[rows], seconds[rows], weights[rows] * is_real, 0.0, low, cap, own_kept)
+        own_weights = weights[rows] * is_real
+        reserves[members] = _sweep(tops[rows], seconds[rows], own_weights, 0.0, low, cap, own_kept, robust)
     return reserves if isinstance(top, Tensor) else reserves.numpy()
 
 
@@ -159,18 +169,24 @@ def _sweep(
     low: float,
     cap: float,
     kept: ArrayLike | None,
+    robust: bool,
 ) -> Tensor:
     """`best_reserve`, for auctions of shape (..., auctions). Each entry of (...) is a log of its own."""
     weight = None if weight is None else as_doubles(weight, top.device)
     tops = Tail(top, weight)
     seconds = Tail(top[..., :0]) if second is None else Tail(as_doubles(second, top.device), weight)
 
+    highest = top.new_full((*top.shape[:-1], 1), cap)
+    if robust and len(tops):
+        highest = tops.highest_supported().clamp(low, cap)
+
     is_plain_revenue = gamma == 0 and kept is None
     is_worth_pruning = is_plain_revenue and len(tops) > _WORTH_PRUNING
-    bids = _contenders(tops, seconds, low, cap) if is_worth_pruning else tops.points
-    prices = F.pad(bids.clamp(low, cap), (0, 1), value=low)
+    bids = _contenders(tops, seconds, low, highest) if is_worth_pruning else tops.points
+    prices = F.pad(bids.clamp_min(low), (0, 1), value=low)
     if math.isfinite(cap):
         prices = F.pad(prices, (1, 0), value=cap)
+    prices = prices.minimum(highest)
 
     # Each sale pays the reserve, plus any excess of its second bid over the reserve.
     revenue = prices * tops.weight(prices) + seconds.excess(prices)
@@ -193,12 +209,12 @@ def _ramp_revenue(prices: Tensor, tops: Tail, gamma: float) -> Tensor:
     return hinges / gamma - excess - prices * tops.weight(prices)
 
 
-def _contenders(tops: Tail, seconds: Tail, low: float, cap: float) -> Tensor:
+def _contenders(tops: Tail, seconds: Tail, low: float, cap: Tensor) -> Tensor:
     """The top bids, less each block of them that cannot earn what the lowest price of some block does."""
     last = len(tops) - 1
     starts = torch.arange(0, len(tops), _BLOCK, device=tops.device)
-    highest = tops.at(starts).clamp(low, cap)
-    lowest = tops.at((starts + _BLOCK - 1).clamp_max(last)).clamp(low, cap)
+    highest = tops.at(starts).clamp_min(low).minimum(cap)
+    lowest = tops.at((starts + _BLOCK - 1).clamp_max(last)).clamp_min(low).minimum(cap)
     # Within a block, both of these are largest at its lowest price.
     sales = tops.weight(lowest)
     excess = seconds.excess(lowest)

@@ -8,6 +8,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from reserve_torch.stats.few import weight_of_a_few
+
 ROUNDING = 1e-12
 """Sums of many prices differ by this share through rounding alone."""
 
@@ -68,6 +70,19 @@ class Tail:
         points = self.points
         reaching = self.weight(points)
         return float(points[reaching >= share * reaching[-1] * (1 - ROUNDING)][0])
+
+    def highest_supported(self) -> Tensor:
+        """The highest point that more than a few of those above 0 reach, of shape (..., 1).
+
+        >>> Tail([1.0, 2.0, 3.0, 99_999.0]).highest_supported().item()
+        3.0
+        """
+        is_bid = self._negated < 0
+        weight = is_bid if self._weight is None else self._weight * is_bid
+        bids = weight.count_nonzero(-1)[..., None].double()
+        few = weight_of_a_few(bids, weight.sum(-1, keepdim=True).double()) * (1 + ROUNDING)
+        rank = few.long() if self._weight is None else _search(self._weight_sums, few, side="right") - 1
+        return self.at(rank.clamp_max(len(self) - 1))
 
     def _weight_of_highest(self, count: Tensor) -> Tensor:
         return count.double() if self._weight is None else self._weight_sums.gather(-1, count)

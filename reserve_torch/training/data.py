@@ -20,6 +20,7 @@ from reserve_torch._core.options import Choice, Options
 from reserve_torch.data.io.sources import Frame
 from reserve_torch.data.sketch import Sketch
 from reserve_torch.data.spec import DataSpec
+from reserve_torch.data.strays import warn_of_strays, without_strays
 from reserve_torch.errors import InputError
 from reserve_torch.features.batch import Batch
 from reserve_torch.features.encoder import Layout
@@ -146,7 +147,9 @@ class AuctionDataModule(EncodedAuctions):
         log = read_training_log(spec, mechanism, table, batching.seed)
         self._known, held_out = log.split(spec.test)
         self._provenance = provenance_of(log, mechanism, bounds)
-        split = EncodedSplit.fit(*self._known.split(spec.validation), mechanism, follows_price_level=True)
+        warn_of_strays(log)
+        training, validation = without_strays(self._known).split(spec.validation)
+        split = EncodedSplit.fit(training, validation, mechanism, follows_price_level=True)
         super().__init__(split.train, mechanism, bounds, batching.batch_size, batching.seed)
         self.encoder = split.encoder
         self.validation = split.validation

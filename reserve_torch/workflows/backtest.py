@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import polars as pl
-import torch
 from pydantic import Field
 
 from reserve_torch._core.findings import Doubt, Findings
@@ -23,6 +22,7 @@ from reserve_torch.errors import InputError
 from reserve_torch.evaluation.assessment import Assessment
 from reserve_torch.evaluation.intervals import BlockSums
 from reserve_torch.evaluation.replay import metrics_of
+from reserve_torch.evaluation.rival import with_fresh_constants
 from reserve_torch.evaluation.verdict import decide_replay
 from reserve_torch.fitting.api import settings_of_call, split_arguments
 from reserve_torch.fitting.checks import check_settings
@@ -36,12 +36,8 @@ from reserve_torch.report.page import render
 from reserve_torch.training.split import frame_or_path
 from reserve_torch.training.trainer import join_processes
 
-_WINDOWS = (1.0, 1 / 4, 1 / 16, 1 / 64)
-"""A fresh constant is the best on one of these shares of the past, counted from its end."""
 _FACTS = ("auction", "rests_on_response_model", "logged_is_paid", "seller_value", "unreconciled")
 """The metrics that say how the others are to be read."""
-_FEWEST_IN_A_WINDOW = 50
-_MOST_IN_A_WINDOW = 200_000
 
 
 class BacktestSettings(Options):
@@ -128,7 +124,8 @@ def run_backtest(log: Log, settings: Settings, periods: int) -> Backtest:
         past = log.slice(0, start)
         policy = train(past, settings, context_for(past, settings)).policy
         fitted.append(_Period(past, log.slice(start, stop), policy))
-    _freshen_constants(fitted)
+    policies = with_fresh_constants([(period.policy, period.log) for period in fitted])
+    fitted = [replace(period, policy=policy) for period, policy in zip(fitted, policies, strict=True)]
 
     last = fitted[-1].policy
     doubts = method_of(last).scorer(last).doubts(log)
@@ -163,36 +160,6 @@ def _cuts(log: Log, periods: int) -> list[int]:
             f"after a first part of at least {MIN_AUCTIONS}. Ask for fewer."
         )
     return cuts
-
-
-def _freshen_constants(periods: list[_Period]) -> None:
-    """Give each policy the best constant on its recent past.
-
-    The length of that past is the one that does best over all periods. That is hindsight, in the constant's favour.
-    """
-    if not all(method_of(period.policy).scorer(period.policy).replays_bids for period in periods):
-        return
-    constants = [[_best_constant(period, window) for window in _WINDOWS] for period in periods]
-    totals = torch.zeros(len(_WINDOWS), dtype=torch.float64)
-    for period, candidates in zip(periods, constants, strict=True):
-        auctions = period.policy.batch(period.log.sample(_MOST_IN_A_WINDOW))
-        for number, constant in enumerate(candidates):
-            reserve = torch.full((len(auctions.codes),), constant, dtype=torch.float64)
-            revenue = period.policy.mechanism.settle(reserve, auctions).revenue
-            totals[number] += len(period.log) * auctions.weighted_mean(revenue)
-    best = int(totals.nan_to_num().argmax())
-    for period, candidates in zip(periods, constants, strict=True):
-        period.policy.constant = candidates[best]
-
-
-def _best_constant(period: _Period, window: float) -> float:
-    policy = period.policy
-    if window == 1:
-        return policy.constant
-    size = max(round(window * len(period.past)), _FEWEST_IN_A_WINDOW)
-    recent = period.past.slice(max(0, len(period.past) - size), len(period.past))
-    auctions = replace(policy.batch(recent.sample(_MOST_IN_A_WINDOW)), level=None)
-    return float(policy.mechanism.best_constant(auctions, policy.bounds.min_reserve, policy.bounds.cap))
 
 
 def _table(periods: list[_Period], assessments: list[Assessment], overall: dict[str, Any]) -> pl.DataFrame:

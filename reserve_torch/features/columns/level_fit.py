@@ -1,8 +1,8 @@
 """Finding how the price level moves, and whether following it earns more.
 
 Each period of the log gets an effect on the log price, fitted beside those of the features, so that a change in the
-mix of goods is not taken for one in prices. `level_path` smooths those effects and forecasts them. `level_wander`
-looks in what is left for segments that move by themselves.
+mix of goods is not taken for one in prices. `level_path` smooths those effects and forecasts them, as far ahead as
+`level_reach` allows. `level_wander` looks in what is left for segments that move by themselves.
 """
 
 import itertools
@@ -18,6 +18,7 @@ from reserve_torch.data.schema import SECOND, TIME, TOP
 from reserve_torch.features.columns.labels import LabelColumn
 from reserve_torch.features.columns.level import PriceLevel, whole_seconds
 from reserve_torch.features.columns.level_path import MEDIAN_TO_SPREAD, LevelPath, fit_path
+from reserve_torch.features.columns.level_reach import trend_reach
 from reserve_torch.features.columns.level_wander import Wander, fit_wander
 from reserve_torch.solvers.sweep import best_multiple, best_reserve, best_reserve_by_group
 from reserve_torch.stats.ridge import additive_fit, tamed_logs
@@ -33,10 +34,8 @@ _FORECAST_CROWDING = 1.5
 """The power that puts more of the forecast's knots just after the log's end."""
 _UNFORESEEN = 0.08
 """The spread of moves in the log level, over one more length of the log, of which the log gave no sign."""
-_TRUSTED_TREND = 0.25
-"""A trend goes on in full for this many lengths of the log: about as far as the trials of the level look ahead."""
-_RISE_FADING = 0.1
-"""Then a rise slows by a factor of e in so many lengths. A fall goes on, as too high a reserve costs more."""
+_DOUBTED_FALL = 0.5
+"""In lengths of the log."""
 _QUICK_CAUTION = 0.3
 _QUICK_CAUTION_SPREAD = 0.15
 _STEADY_CAUTION = 0.2
@@ -177,25 +176,25 @@ def _cautious_logs(path: LevelPath, timeline: _Timeline, residual: Floats, wande
     A reserve that is too high loses the sale, while one that is too low loses only a part of the price.
     """
     positions = timeline.positions
-    path_variance = path.variance - path.variance[timeline.end_knot]
+    is_falling = path.trend[-1] < path.trend[timeline.end_knot]
+    reach = trend_reach(path, positions, timeline.end_knot, is_falling)
+    mean = path.mean - path.trend + _held_after(1 + reach, positions, path.trend)
+
+    # A fall that is held may yet go on, so the doubt about it grows for longer.
+    doubted = max(reach, _DOUBTED_FALL) if is_falling else reach
+    path_variance = _held_after(1 + doubted, positions, path.variance) - path.variance[timeline.end_knot]
     other_variance = (wander_spread**2 + _UNFORESEEN**2) * (positions - 1)
-    # The trend may yet go on, so what is taken from it adds to the doubt.
-    damping = _damping(path.trend, positions)
-    variance = path_variance + other_variance + damping**2
-    forecast_variance = np.maximum.accumulate(variance.clip(0) * (positions > 1))
+    forecast_variance = np.maximum.accumulate((path_variance + other_variance).clip(0) * (positions > 1))
 
     noise = MEDIAN_TO_SPREAD * float(np.median(np.abs(residual)))
     added_caution = _caution(np.sqrt(noise**2 + forecast_variance)) - _caution(noise)
-    logs = path.mean - path.mean[timeline.end_knot] - damping - added_caution
+    logs = mean - mean[timeline.end_knot] - added_caution
     return np.asarray(logs.round(_PATH_DECIMALS))
 
 
-def _damping(trend: Floats, positions: Floats) -> Floats:
-    """What to take from a trend at each position, so that a rise levels off far ahead."""
-    steps = np.diff(trend, prepend=trend[0])
-    past_trust = (positions - 1 - _TRUSTED_TREND).clip(0)
-    share_lost = -np.expm1(-past_trust / _RISE_FADING)
-    return np.cumsum(share_lost * steps.clip(0))
+def _held_after(last: float, positions: Floats, values: Floats) -> Floats:
+    """The values up to the position `last`, and from there on the value that they had reached."""
+    return np.interp(positions.clip(max=last), positions, values)
 
 
 def _caution(spread: Floats | float) -> Floats:
@@ -233,7 +232,7 @@ def _earned_ahead(auctions: pl.DataFrame, times: Floats, worth: Floats, group: I
     for cut, next_cut in itertools.pairwise(np.quantile(times, _TRIAL_CUTS, method="lower")):
         is_past = times <= cut
         is_ahead = (times > cut) & (times <= next_cut)
-        by_worth = worth * best_multiple(worth[is_past], top[is_past], second[is_past])
+        by_worth = worth * best_multiple(worth[is_past], top[is_past], second[is_past], robust=True)
         reserves = np.stack([by_worth, _group_reserves(group, top, second, is_past)])
         revenue = level * np.maximum(reserves, second) * (reserves <= top)
         earned += revenue[:, is_ahead].sum(1)
@@ -247,6 +246,7 @@ def _group_reserves(group: Integers, top: Floats, second: Floats, is_past: np.nd
     _, pooled = np.unique(pooled, return_inverse=True)
     past_top = top[is_past]
     past_second = second[is_past]
-    reserves = best_reserve_by_group(pooled[is_past], pooled.max() + 1, past_top, past_second, np.ones(is_past.sum()))
-    reserves = np.where(reserves > 0, reserves, best_reserve(past_top, past_second))
+    weight = np.ones(is_past.sum())
+    reserves = best_reserve_by_group(pooled[is_past], pooled.max() + 1, past_top, past_second, weight, robust=True)
+    reserves = np.where(reserves > 0, reserves, best_reserve(past_top, past_second, robust=True))
     return reserves[pooled]

@@ -46,6 +46,8 @@ class LevelPath(NamedTuple):
     variance: Floats
     trend: Floats
     """The part of the mean that is a trend, and no season, walk or jump."""
+    past_trends: Floats
+    """The trend as it looked after each period, of shape (periods, positions)."""
     evidence: float
     """The log of how much likelier the periods are than under a level that stays."""
 
@@ -80,28 +82,31 @@ def fit_path(positions: Floats, effects: Floats, noise: Floats, year: float) -> 
     processes = _candidate_processes(positions, jumps=positions[1:periods][is_jump], year=year)
     unit_walk = np.minimum.outer(positions, positions)
 
-    scores = np.empty(len(processes))
+    scores = np.empty((len(processes), periods))
     for number, process in enumerate(processes):
         covariance = process.covariance(unit_walk, periods)
-        scores[number] = _log_likelihood(effects, covariance, noise + process.shock**2)
+        scores[number] = _log_likelihoods(effects, covariance, noise + process.shock**2)
 
-    best = np.argsort(-scores)[:_AVERAGED_PROCESSES]
-    weights = np.exp(scores[best] - scores.max())
+    # Each period has its own likeliest processes, by what had been seen until then.
+    likeliest_at_end = np.argsort(-scores[:, -1])[:_AVERAGED_PROCESSES]
+    best = np.union1d(likeliest_at_end, scores.argmax(0))
+    weights = np.exp(scores[best] - scores.max(0))
     mean = np.zeros(len(positions))
     mean_square = np.zeros(len(positions))
-    trend = np.zeros(len(positions))
-    for number, weight in zip(best, weights / weights.sum(), strict=True):
+    past_trends = np.zeros((periods, len(positions)))
+    for number, weight in zip(best, weights / weights.sum(0), strict=True):
         process = processes[number]
         covariance = process.covariance(unit_walk, len(positions))
         own_noise = noise + process.shock**2
         own_mean, own_mean_square = _posterior_moments(effects, covariance, own_noise)
-        mean += weight * own_mean
-        mean_square += weight * own_mean_square
-        trend += weight * _posterior_of_part(effects, process.trend, covariance, own_noise)
+        mean += weight[-1] * own_mean
+        mean_square += weight[-1] * own_mean_square
+        past_trends += weight[:, None] * _part_after_each_period(effects, process.trend, covariance, own_noise)
 
     steady = np.full((periods, periods), _OFFSET_VARIANCE)
-    steady_score = max(_log_likelihood(effects, steady, noise + shock**2) for shock in _SHOCKS)
-    return LevelPath(mean, variance=mean_square - mean**2, trend=trend, evidence=float(scores.max() - steady_score))
+    steady_score = max(_log_likelihoods(effects, steady, noise + shock**2)[-1] for shock in _SHOCKS)
+    evidence = float(scores[:, -1].max() - steady_score)
+    return LevelPath(mean, mean_square - mean**2, past_trends[-1], past_trends, evidence)
 
 
 def _spikes_and_jumps(effects: Floats, noise: Floats) -> tuple[Floats, np.ndarray]:
@@ -149,20 +154,27 @@ def _candidate_processes(positions: Floats, jumps: Floats, year: float) -> list[
     return [_Process(*parts) for parts in itertools.product(_WALKS, trends, seasons, swells_and_jumps, _SHOCKS)]
 
 
-def _log_likelihood(effects: Floats, covariance: Floats, noise: Floats) -> float:
-    """The log density of the effects under a Gaussian process, up to a constant."""
+def _log_likelihoods(effects: Floats, covariance: Floats, noise: Floats) -> Floats:
+    """The log density of the effects up to each period under a Gaussian process, but for a constant."""
     from scipy.linalg import cholesky, solve_triangular
 
     factor = cholesky(covariance + np.diag(noise), lower=True, check_finite=False)
-    whitened = solve_triangular(factor, effects, lower=True)
-    return float(-np.square(whitened).sum() / 2 - np.log(factor.diagonal()).sum())
+    whitened = solve_triangular(factor, effects, lower=True, check_finite=False)
+    return np.cumsum(-np.square(whitened) / 2 - np.log(factor.diagonal()))
 
 
-def _posterior_of_part(effects: Floats, part: Floats, covariance: Floats, noise: Floats) -> Floats:
-    """The mean of one part of a process at every position, given that part's covariance and the whole one's."""
+def _part_after_each_period(effects: Floats, part: Floats, covariance: Floats, noise: Floats) -> Floats:
+    """The mean of one part of a process at every position, given the effects up to each period in turn.
+
+    Whitened, each period brings news of its own, so one running sum gives them all.
+    """
+    from scipy.linalg import cholesky, solve_triangular
+
     periods = len(effects)
-    weights = np.linalg.solve(covariance[:periods, :periods] + np.diag(noise), effects)
-    return np.asarray(weights @ part[:periods])
+    factor = cholesky(covariance[:periods, :periods] + np.diag(noise), lower=True, check_finite=False)
+    news = solve_triangular(factor, effects, lower=True, check_finite=False)
+    response = solve_triangular(factor, part[:periods], lower=True, check_finite=False)
+    return np.cumsum(news[:, None] * response, 0)
 
 
 def _posterior_moments(effects: Floats, covariance: Floats, noise: Floats) -> tuple[Floats, Floats]:

@@ -21,6 +21,7 @@ from reserve_torch.policy import Policy
 from reserve_torch.solvers.online import one_shot
 
 _NAMING_AUCTIONS = 1000
+_RIVAL_AUCTIONS = 200_000
 _SUMS_A_BLOCK = 100
 """Enough to draw any stretch of the log."""
 
@@ -37,7 +38,7 @@ class Prequential:
 
     Args:
         learner: It is changed by each stretch.
-        constant: The reserve of the constant baseline.
+        constant: The reserve of the constant baseline, in a log without a time.
         complete: Fills in hidden bids for the learner to learn from. It is still scored on the bids as logged.
     """
 
@@ -58,6 +59,9 @@ class Prequential:
         # The reserves come from the learner, so this policy is there for the baselines and the feature names alone.
         encoder = Encoder.fit(log.slice(0, _NAMING_AUCTIONS).collect(), log.schema)
         stand_in = Policy(Constant(encoder.layout), encoder, log.spec, SecondPrice(), constant=self.constant)
+        if log.spec.time:
+            # The learner goes on learning through the log, so its rival is the best constant on that very log.
+            stand_in.constant = stand_in.mechanism.best_constant(stand_in.batch(log.sample(_RIVAL_AUCTIONS)))
         one_shot_sums = BlockSums(len(log), is_timed=True)
         done = 0
 
@@ -68,7 +72,7 @@ class Prequential:
             reserves = {
                 "learner": learnt,
                 "one shot": self._follow_one_shot_rule(completed, log.spec.group),
-                "constant": torch.full_like(learnt, self.constant),
+                "constant": torch.full_like(learnt, stand_in.constant),
                 "no reserve": torch.zeros_like(learnt),
             }
             batch = stand_in.batch(auctions)

@@ -54,7 +54,7 @@ def fit_shared(problem: FitProblem, guard: float, label: str = "constant") -> Ca
         cap = max(low, min(bounds.cap, _highest_for_fill(prices, problem.settings.min_fill_rate)))
         if isinstance(problem.mechanism, GSP):
             values, auction = prices.ragged()
-            reserve = guarded_reserve(values, guard, prices.weight[auction], low=low, cap=cap)
+            reserve = guarded_reserve(values, guard, prices.weight[auction], low=low, cap=cap, robust=True)
         else:
             reserve = problem.mechanism.best_constant(prices, low, cap)
         return Constant(problem.layout, reserve)

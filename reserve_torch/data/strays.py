@@ -1,0 +1,50 @@
+"""Bids that are far above all but a few others, as a mistyped one is. They are scored as logged, and learnt lower."""
+
+import math
+from dataclasses import replace
+
+import polars as pl
+
+from reserve_torch._core.messages import warn
+from reserve_torch._core.money import amount
+from reserve_torch.data.log import Log, Part
+from reserve_torch.data.schema import BID, FLOOR, KEPT, PAID, SECOND, TOP, VALUE, WEIGHT
+from reserve_torch.solvers.tail import Tail
+
+_FAR = 10
+"""A stray is over this many times the highest bid that more than a few auctions reach."""
+_SAMPLED_AUCTIONS = 100_000
+_PRICES = (TOP, SECOND, FLOOR, PAID, KEPT, VALUE)
+
+
+def without_strays(log: Log) -> Log:
+    """The log to learn from: no price in it is high enough to outweigh all the others in a sum."""
+    ceiling = _ceiling(log)
+    if ceiling is None:
+        return log
+    names = log.parts[0].scan.collect_schema().names()
+    lowered = [pl.col(name).clip(upper_bound=ceiling) for name in _PRICES if name in names]
+    if BID in names:
+        lowered.append(pl.col(BID).list.eval(pl.element().clip(upper_bound=ceiling)))
+    return replace(log, parts=[Part(part.scan.with_columns(lowered), part.rows) for part in log.parts])
+
+
+def warn_of_strays(log: Log) -> None:
+    """Name the lines that hold strays."""
+    ceiling = _ceiling(log)
+    named = [f"{amount(bid)} at {where}" for bid, where in log.highest_bids if ceiling and bid > ceiling]
+    if named:
+        warn(
+            f"These bids are over {_FAR} times all but a few others: {'; '.join(named)}. They set no reserve, but "
+            "they count in the figures. If they are errors, mend them."
+        )
+
+
+def _ceiling(log: Log) -> float | None:
+    """The price above which a bid is a stray. None if the log has none."""
+    step = math.ceil(len(log) / _SAMPLED_AUCTIONS)
+    bids = pl.concat([part.scan.select(TOP, WEIGHT) for part in log.parts])
+    sample, highest = pl.collect_all([bids.gather_every(step), bids.select(pl.col(TOP).max())])
+    weight = sample[WEIGHT].to_numpy() if log.spec.weight else None
+    ceiling = _FAR * Tail(sample[TOP].to_numpy(), weight).highest_supported().item()
+    return ceiling if 0 < ceiling < highest.item() else None
