@@ -15,6 +15,9 @@ JSON_DEPTH = 64
 DOCUMENT_BYTES = 512 * 2**20
 """A workbook (unzipped) or a JSON file that is not one object a line: neither can be streamed."""
 
+SHEET_CELLS = 30_000_000
+"""The rows of a workbook's sheet times its columns, up to the furthest cell that holds anything."""
+
 LEVELS = 1_000_000
 """Levels of one label column that recur in the training rows."""
 

@@ -159,6 +159,12 @@ def _is_formula(text: pl.Series) -> pl.Series:
     return (text.str.contains(_FORMULA) & ~text.str.contains(_SIGNED_NUMBER)).fill_null(False)
 
 
+def formulas_in(frame: pl.DataFrame) -> list[str]:
+    """The names and the cells that a CSV file would not hold exactly, since a spreadsheet would run them."""
+    texts = pl.concat([pl.Series(frame.columns), *(column.alias("") for column in frame if column.dtype == pl.String)])
+    return texts.filter(_is_formula(texts)).to_list()
+
+
 def restore_formulas(frame: pl.DataFrame) -> pl.DataFrame:
     """The cells of a CSV file, without the apostrophes that `write_table` puts before formulas.
 

@@ -23,12 +23,12 @@ def run(job: Job) -> None:
     join_processes(settings.trainer)
 
     def work(tracker: Tracker) -> tuple[Findings, None]:
-        log = read_for(settings, frame, job.work)
+        log = read_for(settings, frame, job.results.scratch)
         result = run_backtest(log, settings, count)
         if distributed.is_leader():
-            write_table(job.out / "periods.csv", [result.table])
+            write_table(job.results.staged / "periods.csv", [result.table])
         console.show_table(periods.by_period(result.table, result.metrics))
         return replace(result.findings(), about=wording.about(log)), None
 
-    with job.folder():
+    with job.folder("periods.csv"):
         tracked(job, work)

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import polars as pl
 
 from reserve_torch._core.messages import warn
-from reserve_torch._core.storage import refuse_existing, write_bytes, write_table
+from reserve_torch._core.output import new_files, refuse_to_replace_input
+from reserve_torch._core.storage import check_table_name, write_bytes, write_table
 from reserve_torch.cli import console
 from reserve_torch.cli.job import Job
 from reserve_torch.data.io.chunk import BadRows, Chunk, Request
@@ -25,11 +27,18 @@ _ROWS_AT_A_TIME = 10_000
 def run(job: Job) -> None:
     """Write the curves of all rows to `out`, and a plot of the first few beside it."""
     policy = job.policy()
-    out = job.new_file()
-    spec = job.requests_for(policy)
+    out = job.out
+    check_table_name(out)
+    refuse_to_replace_input(out, job.config["data"]["path"])
     plot = out.with_suffix(".png")
-    refuse_existing(plot, job.overwrite)
+    with new_files([out, plot], job.overwrite) as (staged, staged_plot):
+        points = _write_curves(job, policy, staged, staged_plot)
+    console.say(f"Wrote {points:,} points to {out}, and a plot of the first rows to {plot}.")
 
+
+def _write_curves(job: Job, policy: Policy, out: Path, plot: Path) -> int:
+    """Returns the number of points."""
+    spec = job.requests_for(policy)
     checker = policy.checker(spec, BadRows(spec.on_bad_rows == "skip"))
     plotted: list[pl.DataFrame] = []
 
@@ -46,7 +55,7 @@ def run(job: Job) -> None:
     names = [f"row {row}" for row in range(_PLOTTED_ROWS)]
     pictures = charts.curves(pl.concat(plotted), names)
     write_bytes(plot, charts.side_by_side(pictures))
-    console.say(f"Wrote {points:,} points to {out}, and a plot of the first rows to {plot}.")
+    return points
 
 
 def _curve_tables(

@@ -18,7 +18,7 @@ def run(job: Job) -> None:
     unseen = Vouching.parse(job.pick("unseen")).unseen
     job.refuse_to_replace_a_run()
     with job.folder(), collect_notes() as notes:
-        log, assessment = assess_log(policy, frame=None, unseen=unseen, scratch=job.work)
+        log, assessment = assess_log(policy, frame=None, unseen=unseen, scratch=job.results.scratch)
         findings = findings_for(log, assessment, notes)
         job.publish(findings)
     console.show_findings(findings, job.out)

@@ -21,10 +21,11 @@ from reserve_torch.live.crosschecks import steps as crosschecks
 from reserve_torch.live.experiment import FloorExperiment
 from reserve_torch.live.folder.history import STATE_FILE, History
 from reserve_torch.live.folder.page import findings_of
-from reserve_torch.live.folder.step import Folder, read_base
+from reserve_torch.live.folder.step import SERVED_FILES, Folder, read_base
 from reserve_torch.live.settings import Serving
 from reserve_torch.live.site.inbox import set_aside_undone_days
 from reserve_torch.policy import holds_run
+from reserve_torch.policy.folder import RESULT_FILES
 from reserve_torch.simulation import Publisher
 from reserve_torch.simulation.publishers import Site
 
@@ -62,7 +63,7 @@ class StepSettings(Options):
 
 def run(job: Job) -> None:
     settings = StepSettings.parse(job.pick(*StepSettings.model_fields))
-    with Folder.locked(job.out), collect_notes() as notes:
+    with job.results.claimed(), collect_notes() as notes:
         if settings.undo:
             _undo(job, notes)
         else:
@@ -81,7 +82,6 @@ def _step(job: Job, settings: StepSettings, notes: list[str]) -> None:
     is_hourly = folder.state.serving.url is not None or folder.state.audit is not None
     if is_hourly and not folder.has_changed and (job.out / "report.html").exists():
         # The report keeps the warnings of the last step that had something to take in.
-        job.tidy()
         console.say("Nothing new has come in.")
     else:
         _show_results(folder, _publish(job, folder, notes, source or "none in this step"), before, outcome)
@@ -128,8 +128,7 @@ def _publish(job: Job, folder: Folder, notes: list[str], source: str) -> Finding
     findings = findings_of(folder.state)
     findings.notes = notes
     findings.about = {"Data": source, "Serving": folder.experiment.version()}
-    job.publish(findings)
-    job.tidy()
+    job.publish(findings, replaces_all=False)
     return findings
 
 
@@ -185,6 +184,7 @@ def _open(job: Job, settings: StepSettings) -> Folder:
         if settings.demo:
             serving = serving.replace(fields=Site.features)
             warn_unused("fields", "segment", "data", why="the demo has its own segments and traffic")
+        job.results.refuse_others_files([*RESULT_FILES, *SERVED_FILES])
         folder = Folder(job.out, _begin(job, settings, serving))
 
     experiment = folder.experiment

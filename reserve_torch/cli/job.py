@@ -2,9 +2,8 @@
 
 import hashlib
 import json
-import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -18,14 +17,13 @@ from reserve_torch._core.findings import Findings
 from reserve_torch._core.keys import warn_unused, was_given
 from reserve_torch._core.messages import note
 from reserve_torch._core.plugins import TARGET
-from reserve_torch._core.storage import refuse_existing, write_bytes, write_json
+from reserve_torch._core.storage import write_bytes, write_json
 from reserve_torch.data.log import Log
 from reserve_torch.data.spec import READING_KEYS, DataSpec
 from reserve_torch.errors import InputError
 from reserve_torch.policy import Policy, holds_run, load
+from reserve_torch.policy.folder import LOG_FILES, RESULT_FILES, ResultsFolder
 from reserve_torch.report.page import as_stored, render
-
-_RESULT_FILES = ("metrics.json", "report.html", "config.yaml")
 
 # These name folders that may be on disk already. With other values, an interrupted run would not resume.
 _FINGERPRINT_DIGITS = 16
@@ -60,9 +58,9 @@ class Job:
         return self.config["overwrite"]
 
     @property
-    def work(self) -> Path:
-        """The folder for checkpoints and shards, which is kept until the results are in place."""
-        return self.out / ".partial"
+    def results(self) -> ResultsFolder:
+        """`out`, for a job that writes a folder."""
+        return ResultsFolder(self.out)
 
     @property
     def yaml(self) -> str:
@@ -74,11 +72,6 @@ class Job:
     def pick(self, *keys: str) -> dict[str, Any]:
         """Those of these top-level keys that the config has, with their values."""
         return {key: self.config[key] for key in keys if key in self.config}
-
-    def new_file(self) -> Path:
-        """`out`, after checking that a file may be written there."""
-        refuse_existing(self.out, self.overwrite)
-        return self.out
 
     def refuse_to_replace_a_run(self) -> None:
         """For a job that writes metrics and a report, but no policy."""
@@ -126,52 +119,30 @@ class Job:
         return spec
 
     @contextmanager
-    def folder(self) -> Iterator[None]:
-        """Claim the folder `out` for a block that ends in `publish`.
-
-        After success the working files are removed. After a failure they are kept only if the run can be resumed.
-        """
+    def folder(self, *names: str) -> Iterator[None]:
+        """Claim the folder `out` for a block that ends in `publish`, and that stages these further files."""
         # The default name holds the time, on which the processes may differ.
         self.config["out"] = distributed.agree(self.config["out"])
-        if distributed.agree(self._holds_results()) and not self.overwrite:
-            raise InputError(f"{self.out} already holds results. Choose another out=, or set overwrite=true.")
-        if distributed.is_leader():
-            for stale_shards in self.work.glob("shards-*"):
-                shutil.rmtree(stale_shards, ignore_errors=True)
-
-        try:
+        with ExitStack() as claim:
+            with distributed.together():
+                if distributed.is_leader():
+                    claim.enter_context(self.results.claimed())
+                    self._refuse_to_lose_files(names)
             yield
-        except BaseException:
-            if distributed.is_leader():
-                self._clean_up_unless_resumable()
-            raise
+            # Wait for the other processes, which may still be reading the shards.
+            distributed.gather([])
 
-        # Wait for the other processes, which may still be reading the shards.
-        distributed.gather([])
-        if distributed.is_leader():
-            self.tidy()
-
-    def tidy(self) -> None:
-        """Remove the working files."""
-        shutil.rmtree(self.work, ignore_errors=True)
-
-    def publish(self, findings: Findings, policy: Policy | None = None) -> None:
-        """Save the metrics, the report, the config and any policy in `out`.
-
-        The files are written aside first, so that a full disk fails before any earlier result is touched.
-        """
+    def publish(self, findings: Findings, policy: Policy | None = None, replaces_all: bool = True) -> None:
+        """Put the metrics, the report, the config, any policy and all else that is staged in `out`, together."""
         findings.about["Run"] = str(self.config.get("run") or self.out)
         findings.about["Made"] = f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC, by reserve-torch {__version__}"
-        metrics = as_stored(findings.metrics, findings.notes)
-
-        staged = self.work / "results"
-        write_json(staged / "metrics.json", metrics)
+        staged = self.results.staged
+        write_json(staged / "metrics.json", as_stored(findings.metrics, findings.notes))
         write_bytes(staged / "report.html", render(findings, self.yaml))
         write_bytes(staged / "config.yaml", self.yaml.encode())
         if policy is not None:
-            policy.save(self.out, overwrite=True)
-        for name in _RESULT_FILES:
-            (staged / name).replace(self.out / name)
+            policy.write(staged)
+        self.results.publish(replaces_all)
 
     def given_data_keys(self) -> dict[str, Any]:
         """The `data.*` keys that were typed, or that differ from their defaults because a preset set them."""
@@ -183,21 +154,11 @@ class Job:
                 given[key] = value
         return given
 
-    def _holds_results(self) -> bool:
-        """Whether `out` holds a saved policy, or the results of a job that ran to its end."""
-        if holds_run(self.out):
-            return True
-        was_interrupted = self.work.exists()
-        return not was_interrupted and any((self.out / name).exists() for name in _RESULT_FILES)
-
-    def _clean_up_unless_resumable(self) -> None:
-        has_checkpoints = any(self.work.glob("checkpoints-*/*"))
-        if has_checkpoints:
-            return
-        self.tidy()
-        # This removes the folder only if it is empty.
-        with suppress(OSError):
-            self.out.rmdir()
+    def _refuse_to_lose_files(self, names: Sequence[str]) -> None:
+        if self.results.holds_results() and not self.overwrite:
+            raise InputError(f"{self.out} already holds results. Choose another out=, or set overwrite=true.")
+        logs = LOG_FILES if self.config.get("logger", {}).get("name") == "csv" else ()
+        self.results.refuse_others_files([*RESULT_FILES, *logs, *names])
 
 
 def _data_keys_for_requests(policy: Policy) -> list[str]:

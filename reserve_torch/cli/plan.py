@@ -3,7 +3,8 @@
 import numpy as np
 
 from reserve_torch._core.findings import Picture
-from reserve_torch._core.storage import refuse_existing, stamp, write_bytes, write_json
+from reserve_torch._core.output import new_files
+from reserve_torch._core.storage import stamp, write_bytes, write_json
 from reserve_torch.cli import console
 from reserve_torch.cli.job import Job
 from reserve_torch.errors import InputError
@@ -17,25 +18,25 @@ _PLOTTED_POINTS = 300
 def run(job: Job) -> None:
     """Write the best number of rounds and its guarantee to `out`, and a plot of the guarantee beside it."""
     plan = SamplingPlan.parse(job.pick(*SamplingPlan.model_fields))
-    out = job.new_file()
+    out = job.out
     plot = out.with_suffix(".png")
     if plot == out:
         raise InputError(f"out={out} names the JSON file. The plot goes beside it, as .png.")
-    refuse_existing(plot, job.overwrite)
 
     best_rounds = plan.best_rounds()
     bound = float(plan.bound(best_rounds))
     epsilon = float(plan.accuracy(best_rounds))
     bound_without_reserve = 1 - plan.slots / plan.bidders
 
-    write_bytes(plot, _picture(plan, best_rounds, bound, bound_without_reserve).png)
     result = {
         "sample_rounds": best_rounds,
         "bound": bound,
         "epsilon": epsilon,
         "bound_without_reserve": bound_without_reserve,
     }
-    write_json(out, result | plan.model_dump() | stamp("plan", _PLAN_VERSION))
+    with new_files([out, plot], job.overwrite) as (staged, staged_plot):
+        write_json(staged, result | plan.model_dump() | stamp("plan", _PLAN_VERSION))
+        write_bytes(staged_plot, _picture(plan, best_rounds, bound, bound_without_reserve).png)
     console.say(
         f"Sample for {best_rounds:,} of {plan.rounds:,} rounds ({best_rounds / plan.rounds:.2%}), then set the "
         f"guarded reserve with model.guard={epsilon:.3g}. In the worst case that earns {bound:.2%} of the optimum, "

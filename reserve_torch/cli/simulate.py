@@ -6,7 +6,8 @@ from pydantic import Field
 
 from reserve_torch._core.keys import warn_unused
 from reserve_torch._core.options import Options
-from reserve_torch._core.storage import write_table
+from reserve_torch._core.output import new_files
+from reserve_torch._core.storage import check_table_name, write_table
 from reserve_torch.cli import console
 from reserve_torch.cli.job import Job
 from reserve_torch.simulation import build_market
@@ -19,12 +20,14 @@ class _DrawSettings(Options):
 def run(job: Job) -> None:
     """Write the log to `out`, and print the keys with which `train` can read it."""
     market = build_market(job.config["market"])
-    out = job.new_file()
+    out = job.out
+    check_table_name(out)
     used_auction_keys = ["auction.ctr"] if market.name == "search" else []
     warn_unused("auction.", why="it is for training; see market.*", but=used_auction_keys)
 
     settings = _DrawSettings.parse(job.pick("seed"))
-    rows = write_table(out, market.pieces(settings.seed))
+    with new_files([out], job.overwrite) as (staged,):
+        rows = write_table(staged, market.pieces(settings.seed))
 
     arguments = " ".join(_as_argument(key, columns) for key, columns in market.data_keys.items())
     console.say(f"Wrote {rows:,} rows from the '{market.name}' market to {out}. Read it with:\n  {arguments}")

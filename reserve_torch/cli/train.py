@@ -74,8 +74,8 @@ def fit_and_report(
     context = replace(context_for(log, settings), on_epoch=tracker.epoch, logger=tracker.logger)
     began_from = [] if earlier is None else [{"init": earlier.metrics, "model": earlier.model.describe()}]
     name = fingerprint(log, essentials(settings), *began_from)
-    context.checkpoints = job.work / f"checkpoints-{name}-{_STAGES_VERSION}"
-    if not context.checkpoints.exists() and any(job.work.glob("checkpoints-*")):
+    context.checkpoints = job.results.partial / f"checkpoints-{name}-{_STAGES_VERSION}"
+    if not context.checkpoints.exists() and job.results.checkpoints():
         note(f"The interrupted run in {job.out} had other data, settings or stages, so this one starts afresh.")
     result = train(log, settings, context, earlier)
     return replace(result.findings(), about=wording.about(log)), result.policy
@@ -88,14 +88,15 @@ def tracked(job: Job, work: Work) -> None:
         # W&B then shows the jobs of one grid together.
         logger["group"] = job.out.parent.name
     with (
-        tracking(LoggerSettings.parse(logger, "logger"), job.out, job.config) as tracker,
+        tracking(LoggerSettings.parse(logger, "logger"), job.out, job.results.staged, job.config) as tracker,
         collect_notes() as notes,
     ):
         findings, policy = work(tracker)
         findings.notes = notes
         if distributed.is_leader():
+            tracker.result(findings)
             job.publish(findings, policy)
-            tracker.result(findings, job.out)
+            tracker.upload(findings, job.out)
     console.show_findings(findings, job.out)
 
 
@@ -122,7 +123,7 @@ def _fit(job: Job, settings: Settings, frame: pl.DataFrame | None, earlier: Poli
         raise InputError("A job of a -m grid runs on one device. To run jobs side by side, see hydra/launcher=joblib.")
     join_processes(settings.trainer)
     with job.folder():
-        log = read_for(settings, frame, job.work, earlier)
+        log = read_for(settings, frame, job.results.scratch, earlier)
         tracked(job, lambda tracker: fit_and_report(job, log, settings, tracker, earlier))
 
 

@@ -18,6 +18,7 @@ from reserve_torch.fitting.tuning import tune
 from reserve_torch.methods.model_choices import AUTO
 from reserve_torch.methods.settings import Settings
 from reserve_torch.policy import Policy
+from reserve_torch.policy.folder import STUDY_FILE
 from reserve_torch.training.tracking import Tracker
 from reserve_torch.training.trainer import join_processes
 
@@ -29,8 +30,10 @@ def run(job: Job) -> None:
         raise InputError("tune runs each trial on one device. Set trainer.devices=1.")
     join_processes(settings.trainer)
     search = _search_of(job, settings)
-    with job.folder():
-        log = read_for(settings, frame, job.work)
+    with job.folder("trials.csv"):
+        if not job.results.holds_our_study():
+            job.results.refuse_others_files([STUDY_FILE])
+        log = read_for(settings, frame, job.results.scratch)
         tracked(job, lambda tracker: _tune_and_fit(job, log, settings, search, tracker))
 
 
@@ -38,8 +41,8 @@ def _tune_and_fit(job: Job, log: Log, settings: Settings, search: Search, tracke
     # The number of trials is left out of the study's name, so that a finished study can be given more.
     asked = (essentials(settings), search.model_dump(exclude={"trials"}))
     names = (fingerprint(log, *asked), sampled_fingerprint(log, *asked))
-    best, trials = tune(log, settings, search, job.out / "study.db", names, tracker.values)
-    write_table(job.out / "trials.csv", [trials])
+    best, trials = tune(log, settings, search, job.out / STUDY_FILE, names, tracker.values)
+    write_table(job.results.staged / "trials.csv", [trials])
     job.config |= choices_of(best)
     note(
         f"These settings were the best of {len(trials)} trials, on validation auctions. "
@@ -63,5 +66,9 @@ def _search_of(job: Job, settings: Settings) -> Search:
         # A candidate with settings or a class of its own takes part in the first trial, which is auto itself.
         names = [model.name for model in settings.models if isinstance(model.choice, str)]
         models = {name: models.get(name, {}) for name in names}
+    if job.config["sampler"] == "cmaes" and settings.model.name == AUTO:
+        # CMA-ES moves through one space of numbers, so it cannot also choose among models.
+        first = settings.models[0].name
+        models = {first: models.get(first, {})}
     spaces = {"model": models, "loss": space_of("loss"), "solver": space_of("solver")}
     return Search.parse(job.pick("trials", "folds", "sampler") | spaces)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import polars as pl
 
+from reserve_torch._core.findings import Doubt
 from reserve_torch._core.keys import warn_unused
 from reserve_torch._core.messages import note, warn
 from reserve_torch.data.currencies import currency_code
@@ -23,15 +24,14 @@ _SPREADSHEET_DAYS = (32_874, 54_789)
 """From 1990 to 2050."""
 
 
-def account_for_bad_rows(checkers: Sequence[RowChecker]) -> Counter[str]:
-    """Warn of the bad rows that were skipped. Returns their number for each reason."""
+def account_for_bad_rows(checkers: Sequence[RowChecker]) -> tuple[Counter[str], list[Doubt]]:
+    """Warn of the bad rows that were skipped. Returns their number for each reason, and any doubt that they leave."""
     bad = BadRows(skip=True)
     for checker in checkers:
         for reason, count in checker.bad.counts.items():
             bad.report(checker.bad.first[reason], reason, count=count)
         bad.biasing_rows += checker.bad.biasing_rows
-    bad.warn_of_skipped()
-    return bad.counts
+    return bad.counts, bad.warn_of_skipped()
 
 
 def account_for_other_rows(checkers: Sequence[RowChecker]) -> RowCounts:
@@ -73,10 +73,7 @@ def account_for_varying(varying: set[str], schema: Schema, spec: DataSpec, has_d
     if has_default_features:
         note(f"Not used as features, because they differ between the bids of one auction: {names}.")
         return schema.without(varying)
-    warn(
-        f"These features differ between the bids of one auction, so its first row is used: {names}. "
-        "If that row is the winner's, the gain is not real."
-    )
+    warn(f"These features differ between the bids of one auction, so its first row is used: {names}.")
     return schema
 
 

@@ -90,6 +90,9 @@ def find_copies(scans: Sequence[pl.LazyFrame]) -> Copies | None:
     exact = _exact_copies(samples[exact_key].groups(), exact_key)
     if loose_key == exact_key:
         return exact or in_runs
+    if TIME in first_rows and TIME not in loose_key and any(map(_is_id_of_a_sale, first_rows)):
+        # With a time and an id of their own, they are separate sales, as the parts of one large order are.
+        return exact
     # The loose key comes first, since it also finds the exact copies.
     return _near_copies(samples[loose_key].groups(), loose_key) or in_runs or exact
 
@@ -108,6 +111,11 @@ def _columns_but_ids(rows: pl.DataFrame) -> tuple[str, ...]:
 def _is_row_id(column: pl.Series) -> bool:
     has_fractions = column.dtype.is_float() and (column != column.round()).any()
     return not has_fractions and column.n_unique() == len(column)
+
+
+def _is_id_of_a_sale(column: pl.Series) -> bool:
+    """Row numbers are added by whatever makes the copies, but a name for each row comes from the source."""
+    return column.dtype == pl.String and _is_row_id(column)
 
 
 def _columns_that_go_with_prices(rows: pl.DataFrame, names: Sequence[str]) -> tuple[str, ...]:

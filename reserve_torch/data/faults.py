@@ -60,6 +60,7 @@ class Faults:
         if has_fault is None or not has_fault.any():
             return
         has_fault = has_fault.fill_null(False)
+        was_bad = self.is_bad
         if self.is_bad is None:
             is_new = has_fault
             self.is_bad = has_fault
@@ -73,7 +74,7 @@ class Faults:
         cell = self._chunk.column(column)[row]
         shown = "" if cell is None else f" ({str(cell)[:_SHOWN_CHARACTERS]!r})"
         where = f"{self._chunk.where(row)}, column {column!r}"
-        biases = self._goes_with_outcome(is_new, column)
+        biases = self._goes_with_outcome(is_new, column, was_bad)
         self._bad.report(where, reason, shown + advice, count=int(is_new.sum()), biases=biases)
 
     def check_amount(self, column: str, amounts: Numbers) -> None:
@@ -100,11 +101,16 @@ class Faults:
             is_word, column, _NOT_A_NUMBER, f'; for words that mean no sale or no bid, set "data.unsold=[{listed}]"'
         )
 
-    def _goes_with_outcome(self, is_faulty: pl.Series, column: str) -> bool:
+    def _goes_with_outcome(self, is_faulty: pl.Series, column: str, was_bad: pl.Series | None) -> bool:
         """Whether the fault lies in the outcome itself, or strikes cheap or dear rows more than chance explains."""
         if self._outcomes is None:
             return False
-        return column in self._outcomes.columns or _ranks_apart(self._outcomes.prices.fill_null(0.0), is_faulty)
+        prices = self._outcomes.prices.fill_null(0.0)
+        if was_bad is not None:
+            # Rows that are out already could not have had this fault, so they say nothing of whom it strikes.
+            prices = prices.filter(~was_bad)
+            is_faulty = is_faulty.filter(~was_bad)
+        return column in self._outcomes.columns or _ranks_apart(prices, is_faulty)
 
 
 def _ranks_apart(values: pl.Series, is_chosen: pl.Series) -> bool:

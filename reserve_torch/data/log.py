@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import polars as pl
 
+from reserve_torch._core.findings import Doubt
 from reserve_torch._core.threads import in_threads, thread_count
 from reserve_torch.data.schema import PLACE, TIME, Schema
 from reserve_torch.data.spec import DataSpec
@@ -67,8 +68,8 @@ class Log:
     """Whether some auctions depend on each other. `units.py` says how they then lie."""
     highest_bids: Sequence[tuple[float, str]] = ()
     """The few highest bids, each with its place in the source."""
-    biases: Sequence[str] = ()
-    """What reading it showed that would bias a figure, in words for the user."""
+    doubts: Sequence[Doubt] = ()
+    """The biases that reading it showed. The user has been warned of each."""
     wins: pl.DataFrame | None = None
     """Of Prebid's bidWon events, if the log has any and `data.seller_value` is set: see `table_of_wins`."""
 

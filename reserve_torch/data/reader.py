@@ -230,8 +230,8 @@ def _finish(
     """Turn the rows into ordered auctions, and tell the user of all that was left out."""
     table = reading.table
     spec = table.spec
-    reading.events.tell()
-    bad_rows = accounting.account_for_bad_rows(reading.checkers)
+    doubts_about_events = reading.events.tell()
+    bad_rows, doubts_about_rows = accounting.account_for_bad_rows(reading.checkers)
     counts = accounting.account_for_other_rows(reading.checkers)
 
     parts = table.finish(in_units)
@@ -257,6 +257,7 @@ def _finish(
         without_floors=counts.without_floors,
         has_units=table.has_units,
         highest_bids=sorted(highest_bids, reverse=True)[:NAMED_BIDS],
+        doubts=[*doubts_about_events, *doubts_about_rows],
         wins=table_of_wins(wins, spec, currency) if wins else None,
     )
 

@@ -7,7 +7,7 @@ import polars as pl
 from reserve_torch._core.messages import note, warn
 from reserve_torch._core.options import Options
 from reserve_torch._core.threads import in_threads
-from reserve_torch.data.io.chunk import Chunk, fold, name_for_nameless
+from reserve_torch.data.io.chunk import Chunk, fold
 from reserve_torch.data.io.nested import field_names, parent_column
 from reserve_torch.data.io.numbers import MOSTLY, numeric_share
 from reserve_torch.data.io.prebid.event import EVENT_ID
@@ -152,17 +152,17 @@ def _default_features(chunk: Chunk, spec: DataSpec, sale_columns: Sequence[str])
         taken.add(fold(EVENT_ID))
     names = []
     left_out = []
-    for number, column in enumerate(chunk.frame, 1):
+    for column in chunk.frame:
+        is_nameless = column.name in chunk.nameless
         # A separator at the end of every line makes a column with neither a name nor values.
-        is_blank = column.name == name_for_nameless(number) and not column.count()
-        if is_blank or fold(column.name) in taken:
+        if (is_nameless and not column.count()) or fold(column.name) in taken:
             continue
-        if _is_usable(column) and not _is_row_number(column):
+        if not is_nameless and _is_usable(column) and not _is_row_number(column):
             names.append(column.name)
         else:
             left_out.append(column.name)
     if left_out:
-        note(f"Not used as features, being row numbers, dates or nested values: {', '.join(left_out)}.")
+        note(f"Not used as features, being row numbers, dates, nested values or nameless: {', '.join(left_out)}.")
     return names
 
 

@@ -25,6 +25,8 @@ _CLEARLY_ABOVE_FLOOR = 1.001
 """A bid is above its floor, and not just rounded, past this multiple of it."""
 _MOST_BIDS_ABOVE_FLOOR = 0.01
 """With a larger share of bids above the floor, the seller may well have got more than the floor."""
+_MOST_TIES = 0.95
+"""Of the auctions with a second bid. True rivals tie less often, however round their bids."""
 
 # A feature is taken for a floor only in a log with enough auctions that have no bid, and enough that have one.
 _LEAST_SHARE_WITHOUT_BID = 0.01
@@ -47,6 +49,8 @@ def doubts_about(log: Log, mechanism: Mechanism) -> list[Doubt]:
     floor_names = _features_like_floors(log, sample)
     doubts = [
         *_doubts_about_baseline(log.spec, sample, mechanism),
+        *_doubts_about_sale_prices(log.spec, mechanism),
+        *_doubts_about_echoes(log.spec, sample),
         *_doubts_about_goods(log, sample),
         *(_doubt_about_unnamed_floor(name) for name in floor_names),
         # A floor would also look like a leak, and one doubt about it is enough.
@@ -54,21 +58,38 @@ def doubts_about(log: Log, mechanism: Mechanism) -> list[Doubt]:
     ]
     for doubt in doubts:
         warn(doubt.reason)
-    _warn_of_sale_prices(log.spec, mechanism)
-    return doubts
+    return [*log.doubts, *doubts]
 
 
-def _warn_of_sale_prices(spec: DataSpec, mechanism: Mechanism) -> None:
-    """Warn where prices that bidding reached seem to be replayed as the most that lone buyers would pay."""
+def _doubts_about_sale_prices(spec: DataSpec, mechanism: Mechanism) -> Iterator[Doubt]:
+    """Prices that bidding reached seem to be replayed as the most that lone buyers would pay."""
     is_replayed_as_posted = mechanism.name == "second_price" and spec.is_posted_price
     # Beside a floor, such prices raise a doubt of their own.
     if not is_replayed_as_posted or spec.paid or spec.floor or not spec.top_bid:
         return
-    if is_named_like_a_sale_price(spec.top_bid):
-        warn(
+    if is_named_like_a_sale_price(spec.top_bid) and spec.top_bid not in spec.known:
+        yield Doubt(
             f"{spec.top_bid!r} is named like the price that a lot sold for, but each sale is taken to pay only its "
             "reserve, so no figure compares with what you got. If bidding reached that price, set "
-            f"data.paid={spec.top_bid} and data.second_bid={spec.top_bid}."
+            f"data.paid={spec.top_bid} and data.second_bid={spec.top_bid}. If it is the most that the buyer would "
+            "pay, list it in data.known."
+        )
+
+
+def _doubts_about_echoes(spec: DataSpec, sample: pl.DataFrame) -> Iterator[Doubt]:
+    """Where an auction's bids are always all one bid, they are no rivals, and the log hides what a lone one paid."""
+    # Naming the price as the second bid too says on purpose that bidding reached it.
+    if PAID in sample or (spec.top_bid and spec.second_bid == spec.top_bid):
+        return
+    top = sample[TOP].to_numpy()
+    second = sample[SECOND].to_numpy()
+    has_rival = second > 0
+    has_lone_bids = ((top > 0) & ~has_rival).any()
+    if has_lone_bids and has_rival.sum() >= _FEWEST_WITH_BID and (second == top)[has_rival].mean() > _MOST_TIES:
+        yield Doubt(
+            "Wherever an auction has several bids, they are all one bid, as when one offer or price is listed several "
+            "times. Auctions that list it once are then taken to have paid nothing. Keep one row for each bid, and "
+            "name what was paid in data.paid."
         )
 
 

@@ -5,9 +5,12 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import torch
 from scipy.special import stdtrit
+from torch import Tensor
 
 from reserve_torch._core.types import Floats, Integers
+from reserve_torch.features.batch import Batch
 
 RESAMPLES = 2000
 _MOST_BLOCKS = 1000
@@ -116,7 +119,9 @@ class BlockSums:
         """The gain as a share of the baseline, and its 95% interval. Both are None if the baseline earns nothing."""
         if self.total(baseline) <= 0:
             return None, None
-        return self._gain_per(self.sums[baseline], name, baseline)
+        lift, interval = self._gain_per(self.sums[baseline], name, baseline)
+        # No reserve can lose more than all.
+        return lift, interval and [max(end, -1.0) for end in interval]
 
     def gain(self, name: str, baseline: str) -> tuple[float, list[float] | None]:
         """The gain per auction, and its 95% interval."""
@@ -164,3 +169,19 @@ def ratio_interval(numerator: Floats, denominator: Floats) -> tuple[float, list[
     widening = student_quantile / _NORMAL_UPPER_QUANTILE * math.sqrt(blocks / (blocks - 1))
     widened = estimate + widening * (ends - estimate)
     return estimate, widened.tolist()
+
+
+def lead(auctions: Batch, revenue: Tensor, baseline: Tensor) -> float:
+    """By how many standard errors one revenue beats another, paired over the units of the `auctions`.
+
+    A reserve's gains are many and small, and its losses rare and large, so a short log can miss the losses
+    altogether. One usual unit that loses all its sales is therefore added to what was seen.
+    """
+    weight = auctions.unit_sums(auctions.weight)
+    gain = auctions.unit_sums(auctions.weight * (revenue - baseline))
+    usual_weight = weight.sum()[None] / weight.count_nonzero()
+    weight = torch.cat([weight, usual_weight])
+    gain = torch.cat([gain, -usual_weight * auctions.weighted_mean(baseline)])
+    mean = gain.sum() / weight.sum()
+    standard_error = torch.linalg.vector_norm(gain - weight * mean) / weight.sum()
+    return float((mean / standard_error).nan_to_num(0.0))

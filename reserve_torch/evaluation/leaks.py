@@ -11,10 +11,12 @@ from reserve_torch._core.types import Floats
 from reserve_torch.data.io.chunk import fold
 from reserve_torch.data.log import Log
 from reserve_torch.data.schema import FLOOR, PAID, SECOND, SOLD, TOP
+from reserve_torch.evaluation.history import is_history
 from reserve_torch.evaluation.outcome_words import is_named_like_a_result, outcome_phrases
 from reserve_torch.evaluation.quoted_prices import Numbers, are_the_prices, numbers_in
 
 _PRICES = {TOP: "the top bid", SECOND: "the second bid", PAID: "what was paid"}
+_TELLS_EXACTLY = "tells exactly which auctions"
 
 _FEW = 20
 """Too few auctions, or distinct values, to judge by."""
@@ -70,6 +72,8 @@ def leaks(log: Log, sample: pl.DataFrame) -> Iterator[Doubt]:
         else:
             column = sample[name].list.first() if log.schema.personal else sample[name]
             symptom = _symptom(column, outcomes, is_listed=are_features_listed or is_text, is_named=is_named)
+            if symptom and not symptom.startswith(_TELLS_EXACTLY) and is_history(log, name):
+                continue
 
         key = "data.text" if is_text else "data.features"
         if symptom:
@@ -115,7 +119,7 @@ def _symptom(column: pl.Series, sample: pl.DataFrame, is_listed: bool, is_named:
         return symptom
     for event, did_happen in _events(sample).items():
         if _tells_exactly(column, did_happen):
-            return f"tells exactly which auctions {event}"
+            return f"{_TELLS_EXACTLY} {event}"
     if is_named and _explained_share(column, top) > _SUSPECT_EXPLAINED_SHARE:
         return "is named like a result and moves with the bids"
     return _outcome_in_words(cells, searched, is_named) if is_string else None

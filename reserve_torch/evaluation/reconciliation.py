@@ -104,7 +104,9 @@ def reconcile(policy: Policy, replay: Replay, chose_auction: bool) -> Mismatch |
         return None
     else:
         cause = _likely_cause(payments, spec, mechanism)
-        doubt = Doubt(f"{figures} {cause}", only_overstates_gain=_does_loss_stand(payments, spec, mechanism))
+        # A model that loses to what was paid, though the replay flatters it, really does lose.
+        is_flattered = payments.is_overstated and PAID in payments.auctions
+        doubt = Doubt(f"{figures} {cause}", only_overstates_gain=is_flattered)
     return Mismatch(payments.paid_mean, payments.replayed_mean, doubt)
 
 
@@ -167,14 +169,6 @@ def _is_gap_by_chance(payments: _Payments) -> bool:
     gaps = payments.batch.unit_sums(payments.relative_gaps)
     standard_error = gaps.std() / len(gaps) ** 0.5
     return bool(gaps.mean().abs() <= _STANDARD_ERRORS * standard_error)
-
-
-def _does_loss_stand(payments: _Payments, spec: DataSpec, mechanism: Mechanism) -> bool:
-    """Whether a model that seems to lose against the log really does."""
-    if payments.is_overstated:
-        return PAID in payments.auctions
-    # Where each winner paid the highest bid that the log shows, a reserve can only lose sales.
-    return _lacks_second_bids(spec, mechanism) and _were_top_bids_paid(payments)
 
 
 def _both_figures(payments: _Payments, spec: DataSpec, mechanism: Mechanism) -> str:

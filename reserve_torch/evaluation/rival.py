@@ -11,8 +11,7 @@ import torch
 
 from reserve_torch.data.log import Log
 from reserve_torch.features.batch import Batch
-from reserve_torch.mechanisms import Mechanism
-from reserve_torch.policy import Bounds, Policy
+from reserve_torch.policy import Policy
 
 _WINDOWS = (1 / 4, 1 / 16, 1 / 64)
 """Shares of a log, counted from its end."""
@@ -20,14 +19,16 @@ _FEWEST_IN_A_WINDOW = 50
 _COMPARED_AUCTIONS = 50_000
 
 
-def recent_constants(prices: Batch, mechanism: Mechanism, bounds: Bounds) -> tuple[float, ...]:
-    """The best constant on each window of these auctions, which are in order of time."""
-    constants = []
-    for window in _WINDOWS:
-        size = min(len(prices), max(round(window * len(prices)), _FEWEST_IN_A_WINDOW))
-        recent = prices.take(torch.arange(len(prices) - size, len(prices), device=prices.device))
-        constants.append(mechanism.best_constant(recent, bounds.min_reserve, bounds.cap))
-    return tuple(constants)
+def with_constants(policy: Policy, prices: Batch) -> Policy:
+    """The policy with the best constant on these auctions and, if they are in order of time, on each window."""
+
+    def best_on_the_last(size: int) -> float:
+        latest = torch.arange(max(0, len(prices) - size), len(prices), device=prices.device)
+        auctions = prices if size == len(prices) else prices.take(latest)
+        return policy.mechanism.best_constant(auctions, policy.bounds.min_reserve, policy.bounds.cap)
+
+    sizes = [max(round(window * len(prices)), _FEWEST_IN_A_WINDOW) for window in _WINDOWS] if policy.spec.time else []
+    return replace(policy, constant=best_on_the_last(len(prices)), recent_constants=tuple(map(best_on_the_last, sizes)))
 
 
 def with_fresh_constants(periods: Sequence[tuple[Policy, Log]]) -> list[Policy]:

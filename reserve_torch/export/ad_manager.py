@@ -119,6 +119,7 @@ class Ladder(Options):
         arms: Mapping[str, tuple[float, RuleTable | None]],
         arm_names: Sequence[str] = (),
         seen_labels: Sequence[Iterable[str]] = (),
+        staged: Path | None = None,
     ) -> None:
         """Write the page script, its look-up table, and what is to be entered in Ad Manager.
 
@@ -129,6 +130,7 @@ class Ladder(Options):
             arm_names: Every arm that may ever be served, if those are more than `arms`. All must be entered.
             seen_labels: For each field, the labels that the tables were chosen on. One of these that has no rule
                 does not borrow the rule of a label that differs from it only in case.
+            staged: Where to write them, if they are to move to `folder` later.
         """
         rules = {name: self._rules(table) for name, (_, table) in arms.items()}
         rung_names = [_rung_name(price) for price in self.prices]
@@ -142,10 +144,11 @@ class Ladder(Options):
             "labels": _labels_to_match(len(fields), rules.values(), seen_labels),
         }
         is_new = not (folder / KEY_VALUES_FILE).exists()
-        has_changed = _write_pricing_rules(folder / PRICING_RULES_FILE, rung_names)
-        _write_key_values(folder / KEY_VALUES_FILE, values)
-        _write_look_up(folder / LOOK_UP_FILE, fields, rules)
-        _write_script(folder / SCRIPT_FILE, tables)
+        staged = staged or folder
+        has_changed = _write_pricing_rules(folder / PRICING_RULES_FILE, staged / PRICING_RULES_FILE, rung_names)
+        _write_key_values(staged / KEY_VALUES_FILE, values)
+        _write_look_up(staged / LOOK_UP_FILE, fields, rules)
+        _write_script(staged / SCRIPT_FILE, tables)
         if is_new or has_changed:
             note(_set_up(fields, values))
 
@@ -197,7 +200,7 @@ def _labels_to_match(
     return by_field
 
 
-def _write_pricing_rules(path: Path, rung_names: list[str]) -> bool:
+def _write_pricing_rules(path: Path, staged: Path, rung_names: list[str]) -> bool:
     """Returns whether they replace other rules."""
     rules = pl.DataFrame(
         {
@@ -208,8 +211,8 @@ def _write_pricing_rules(path: Path, rung_names: list[str]) -> bool:
         }
     )
     earlier = path.read_bytes() if path.is_file() else None
-    write_table(path, [rules])
-    has_changed = earlier not in (None, path.read_bytes())
+    write_table(staged, [rules])
+    has_changed = earlier not in (None, staged.read_bytes())
     if has_changed:
         warn(
             f"{path} has changed. Enter it and {KEY_VALUES_FILE} in Ad Manager again before you load the new "

@@ -1,8 +1,9 @@
 """From a policy and a log to a rule table, and to what that table earns as served.
 
-A rule may look only at a few *fields* of a request. A *cell* is one combination of their values.
+A rule may look only at a few *fields* of a request.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -10,48 +11,40 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 import torch
-from torch import Tensor
 
 from reserve_torch._core.messages import note
-from reserve_torch._core.types import Floats
 from reserve_torch.data.io.prebid.fields import OF_BID
 from reserve_torch.data.log import Log, Part
-from reserve_torch.data.schema import BID, ORDER, SECOND, TOP, VALUE, as_labels
+from reserve_torch.data.schema import BID, ORDER, SECOND, TIME, TOP, VALUE, as_labels
 from reserve_torch.errors import InputError
 from reserve_torch.evaluation.scorer import Scorer
-from reserve_torch.export.rules import RuleTable, choose_rules
-from reserve_torch.features.batch import Batch, Requests
+from reserve_torch.export.absent_labels import with_absent_labels
+from reserve_torch.export.cells import PRICE_POINTS, Cells, predicted_source, replayed_source
+from reserve_torch.export.choice import FOLDS, LAST_FOLD, Chooser
+from reserve_torch.export.rules import RuleTable
+from reserve_torch.features.batch import Requests
+from reserve_torch.features.censoring import hides_bids
+from reserve_torch.features.columns.stray_times import is_usual
 from reserve_torch.features.encoder import feature_rows
 from reserve_torch.features.loader import capacity
-from reserve_torch.models import CurveModel
-from reserve_torch.models.prices import price_points, replayed_curves
 from reserve_torch.policy import Policy
 from reserve_torch.report import wording
-from reserve_torch.stats.bisection import least_passing
 
 MAX_FIELDS = 6
 
 _FITTED_AUCTIONS = 500_000
-_PRICE_POINTS = 128
 _MOST_SEARCHED_ENTRIES = 2**29
 """Of cells times prices times the patterns of wildcards."""
-_RULE_AUCTIONS = 10
-"""A rule must rest on this many auctions."""
-_RULE_AUCTIONS_WITH_CURVES = 3
-"""A model's curves pool what other auctions show, so fewer will do."""
-_PREDICTED_ROWS = 2**13
-_BISECTION_STEPS = 7
+_STANDARD_ERRORS_IN_AN_INTERVAL = 4
+_TINY = 1e-12
 _ROUNDING = 1e-3
 """A rule that is under a value by a smaller share than this was only rounded down."""
-_SELL_AT_ANY_PRICE = 1e6
-"""A worth of a sale, in typical prices, beside which revenue no longer counts."""
 
 
-class _CellCurves(NamedTuple):
-    prices: Floats
-    revenue: Floats
-    """Each cell's total at each price, of shape (cells, prices)."""
-    sales: Floats
+class Distilled(NamedTuple):
+    served: RuleTable
+    without_last_fold: RuleTable
+    """Made in the same way, but without the last fifth of the log, which can therefore score it."""
 
 
 @dataclass(frozen=True)
@@ -92,46 +85,37 @@ class Distiller:
             fields.append(labels.replace(["", "*"], None))
         return pl.DataFrame(fields)
 
-    def fit(self, log: Log) -> RuleTable:
-        """The policy itself as a table, if the fields decide its reserves; or else the table that earns the most."""
+    def fit(self, log: Log) -> Distilled:
+        """The policy itself as a table, if the fields decide its reserves; or else the table that holds up best."""
+        policy = self.policy
         auctions = log.sample(min(_FITTED_AUCTIONS, capacity(log)))
-        values = self.values(auctions, log)
-        batch = self.policy.batch(auctions).deflated()
+        fold = torch.arange(1 - len(auctions), 1) * FOLDS // len(auctions) + LAST_FOLD
+        cells = Cells.of(policy, self.values(auctions, log), policy.batch(auctions), fold, self.level_at_the_end(log))
+        if policy.encoder.level is not None:
+            moment = wording.moment(self._end(log), policy.encoder.level.is_calendar)
+            note(f"Prices move in this run, and the rules are for {moment}. Train and export again as prices move on.")
+
+        model_itself = self._policy_as_table(cells)
+        if model_itself is None:
+            self._refuse_unless_searchable(cells)
+        recipe = self._chooser(cells, log).choose(model_itself)
+        served = with_absent_labels(recipe(None), cells, self.columns, self.max_rules, self.servable, self.fold_case)
+        return Distilled(served, recipe(LAST_FOLD))
+
+    def level_at_the_end(self, log: Log) -> float:
+        """The price level that a table from this log is for."""
         level = self.policy.encoder.level
-        if level is not None:
-            note(
-                f"Prices move in this run, and the rules are for {wording.moment(level.end, level.is_calendar)}, "
-                "the end of its training log. The figures scale them to each auction's time. Train and export again "
-                "as prices move on."
-            )
-        cells, cell_of_row = _cells_of(values)
-        exact = self._policy_as_table(cells, cell_of_row, self.policy.reserves(batch))
-        if exact is not None:
-            return exact
-        self._refuse_unless_searchable(cells)
+        if level is None:
+            return 1.0
+        shared = level.replace(segment=None, wander=())
+        return float(shared.encode(pl.DataFrame({TIME: [self._end(log)]}))[0])
 
-        # The cell rides along as one more label, so that any kind of auction can say which cell each term is in.
-        with_cells = replace(batch, codes=torch.column_stack([batch.codes, cell_of_row]))
-        terms = self.policy.mechanism.as_second_price(with_cells)
-        cell_of_term = terms.codes[:, -1]
-        curves = self._curves_of_cells(replace(terms, codes=terms.codes[:, :-1]), cell_of_term, len(cells))
-        counts = torch.bincount(cell_of_term, minlength=len(cells)).double().numpy()
-        least = _RULE_AUCTIONS if self.policy.model.price_curves is None else _RULE_AUCTIONS_WITH_CURVES
-
-        def best_table(worth_of_a_sale: float) -> RuleTable:
-            worth = curves.revenue + worth_of_a_sale * curves.sales
-            return choose_rules(cells, worth, counts, self.servable(curves.prices), self.max_rules, least)
-
-        return self._meeting_fill_target(best_table, values, batch, typical_price=float(np.median(curves.prices)))
-
-    def score(self, table: RuleTable | None, log: Log) -> dict[str, Any]:
-        """What the table earns as served; or without one, what the policy does."""
-        if table is None:
-            return self.scorer.earnings(log)
+    def score(self, table: RuleTable, log: Log) -> dict[str, Any]:
+        """What the table earns as served."""
         if log.schema.per_bid:
             blocks = (self._enforced_by_bid(table, auctions, log) for auctions in log.frames())
             log = replace(log, parts=[Part(auctions.lazy(), len(auctions)) for auctions in blocks])
-        return self.scorer.earnings(log, lambda auctions: torch.from_numpy(self._reserves(table, auctions, log)))
+        return self.scorer.earnings(log, lambda auctions: torch.from_numpy(table.look_up(self.values(auctions, log))))
 
     def share_under_value(self, table: RuleTable, log: Log) -> float:
         """The share of the log's lots for which the table sets a reserve under the seller's value."""
@@ -141,15 +125,43 @@ class Distiller:
         total = 0
         for auctions in log.frames():
             values = feature_rows(auctions, log.schema)[VALUE].to_numpy()
-            under += int(np.count_nonzero(self._reserves(table, auctions, log) < values * (1 - _ROUNDING)))
+            under += int(np.count_nonzero(table.look_up(self.values(auctions, log)) < values * (1 - _ROUNDING)))
             total += len(values)
         return under / total
 
-    def _reserves(self, table: RuleTable, auctions: pl.DataFrame, log: Log) -> Floats:
-        """The table's reserves, at the price level of each auction."""
-        reserves = table.look_up(self.values(auctions, log))
-        level = self.policy.encoder.level
-        return reserves if level is None else reserves * level.encode(feature_rows(auctions, log.schema))
+    def _end(self, log: Log) -> float:
+        """The last time of the training log, or of this one if that is later."""
+        assert self.policy.encoder.level is not None
+        trained_until = self.policy.encoder.level.end
+        if not log.spec.time:
+            return trained_until
+        times = log.sample(_FITTED_AUCTIONS)[TIME]
+        return max(trained_until, float(times.filter(is_usual(times)).to_numpy().max()))
+
+    def _chooser(self, cells: Cells, log: Log) -> Chooser:
+        model = self.policy.model.price_curves
+        # Replay would take bids that a floor hid for zeros, so it is then only the last resort.
+        has_hidden_bids = hides_bids(cells.auctions, has_second_bids=not self.policy.spec.is_posted_price)
+        may_replay = self.scorer.replays_bids and (model is None or not has_hidden_bids)
+        return Chooser(
+            cells,
+            predicted=predicted_source(cells),
+            replayed=replayed_source(cells) if may_replay else None,
+            max_rules=self.max_rules,
+            servable=self.servable,
+            fill_target=(self.policy.metrics.get("min_fill_rate") or 0.0) if self.scorer.replays_bids else 0.0,
+            own_lead=self._own_lead(log),
+        )
+
+    def _own_lead(self, log: Log) -> float:
+        """As `Chooser` takes it."""
+        metrics = self.policy.metrics
+        interval = metrics.get("lift_over_constant_ci")
+        # Where floors hid bids, that lift is only a lower bound.
+        if not interval or "below_logged_floor" in metrics or not self.policy.provenance.has_learnt_from(log):
+            return math.inf
+        low, high = interval
+        return float(metrics["lift_over_constant"] * _STANDARD_ERRORS_IN_AN_INTERVAL / max(high - low, _TINY))
 
     def _enforced_by_bid(self, table: RuleTable, auctions: pl.DataFrame, log: Log) -> pl.DataFrame:
         """The auctions without the bids that fail their own floor, where another bid clears its own."""
@@ -166,93 +178,36 @@ class Distiller:
         second = pl.when(new_top < pl.col(TOP)).then(new_second).otherwise(SECOND)
         return after.with_columns(second.alias(SECOND), new_top.alias(TOP))
 
-    def _policy_as_table(self, cells: pl.DataFrame, cell_of_row: Tensor, reserve: Tensor) -> RuleTable | None:
+    def _policy_as_table(self, cells: Cells) -> RuleTable | None:
         """None unless each cell has one reserve, and few enough rules can name those that differ from the default."""
-        of_cell = reserve.new_zeros(len(cells)).index_put((cell_of_row,), reserve)
-        if (of_cell[cell_of_row] != reserve).any():
+        reserve = cells.reserves_of(cells.auctions)
+        of_cell = reserve.new_zeros(len(cells)).index_put((cells.cell,), reserve)
+        if (of_cell[cells.cell] != reserve).any():
             return None
         layout = self.policy.encoder.layout
         unseen = Requests(torch.zeros(1, len(layout.numeric)), torch.zeros(1, len(layout.labels), dtype=torch.long))
-        default = self.policy.reserves(unseen)
-        special = cells.with_columns(price=self.servable(of_cell.numpy())).filter((of_cell != default).numpy())
+        default = cells.reserves_of(unseen)
+        special = cells.values.with_columns(price=self.servable(of_cell.numpy())).filter((of_cell != default).numpy())
         if len(special) >= self.max_rules or any(column.has_nulls() for column in special):
             return None
 
-        note("The fields decide the model's reserves on this log, so the table is the model itself.")
         rules = {row[:-1]: row[-1] for row in special.rows()}
-        all_wildcards = (None,) * cells.width
+        all_wildcards = (None,) * cells.values.width
         rules[all_wildcards] = float(self.servable(default.numpy())[0])
         return RuleTable(rules)
 
-    def _refuse_unless_searchable(self, cells: pl.DataFrame) -> None:
+    def _refuse_unless_searchable(self, cells: Cells) -> None:
+        if self.policy.keeps_floors:
+            raise InputError(
+                f"This run keeps the logged floors in {self.policy.spec.floor!r}, since no model beat them, and "
+                f"{self.max_rules} rules on {list(self.columns)} cannot give those floors. Keep serving those."
+            )
         if not self.scorer.replays_bids and self.policy.model.price_curves is None:
             raise InputError(
                 "This policy has no revenue curves to choose rules by. Use its own features as the fields."
             )
-        if len(cells) * _PRICE_POINTS * 2 ** len(self.columns) > _MOST_SEARCHED_ENTRIES:
+        if len(cells) * PRICE_POINTS * 2 ** len(self.columns) > _MOST_SEARCHED_ENTRIES:
             raise InputError(
                 f"The fields {list(self.columns)} have {len(cells):,} combinations, too many to search. "
                 "Use fewer fields."
             )
-
-    def _curves_of_cells(self, terms: Batch, cell: Tensor, cells: int) -> _CellCurves:
-        """What each cell earns and sells at each price: by replay, by the model's curves, or the mean of both."""
-        model = self.policy.model.price_curves
-        bounds = self.policy.bounds
-        if model is None:
-            ends = [bounds.min_reserve] if bounds.max_reserve is None else [bounds.min_reserve, bounds.max_reserve]
-            prices = price_points(terms.top, terms.weight, _PRICE_POINTS, ends)
-        else:
-            prices = model.prices
-
-        estimates = []
-        # Replay would take bids that a floor hid for zeros, so it is then only the last resort.
-        if self.scorer.replays_bids and (terms.floor is None or model is None):
-            estimates.append(torch.stack(replayed_curves(prices, terms, cell, cells)))
-        if model is not None:
-            estimates.append(_predicted_totals(model, terms, cell, cells))
-        is_allowed = ((prices >= bounds.min_reserve) & (prices <= bounds.cap)).numpy()
-        revenue, sales = torch.stack(estimates).mean(0).numpy()[..., is_allowed]
-        return _CellCurves(prices.numpy()[is_allowed], revenue, sales)
-
-    def _meeting_fill_target(
-        self, best_table: Callable[[float], RuleTable], values: pl.DataFrame, batch: Batch, typical_price: float
-    ) -> RuleTable:
-        """The best table that meets the run's fill target on this log, by giving each sale a worth of its own."""
-        target = self.policy.metrics.get("min_fill_rate") or 0.0
-
-        def fills(table: RuleTable) -> bool:
-            sold = self.policy.mechanism.settle(torch.from_numpy(table.look_up(values)), batch).sold
-            return bool(batch.weighted_mean(sold) >= target)
-
-        def table_at(share: float) -> RuleTable:
-            """Shares from 0 to 1 stand for worths from nothing upwards."""
-            if share == 1:
-                return best_table(_SELL_AT_ANY_PRICE * typical_price)
-            return best_table(typical_price * share / (1 - share))
-
-        for_revenue = best_table(0.0)
-        if not target or not self.scorer.replays_bids or fills(for_revenue):
-            return for_revenue
-        return table_at(least_passing(lambda share: fills(table_at(share)), _BISECTION_STEPS))
-
-
-def _cells_of(values: pl.DataFrame) -> tuple[pl.DataFrame, Tensor]:
-    """The distinct rows of field values, and the number of each row's cell."""
-    cells = values.unique(maintain_order=True)
-    numbered = cells.with_row_index("cell")
-    joined = values.join(numbered, on=values.columns, how="left", nulls_equal=True, maintain_order="left")
-    return cells, torch.from_numpy(joined["cell"].cast(pl.Int64).to_numpy(writable=True))
-
-
-def _predicted_totals(model: CurveModel, terms: Batch, cell: Tensor, cells: int) -> Tensor:
-    """The model's payoff and sales, summed for each cell, of shape (2, cells, prices)."""
-    totals = model.prices.new_zeros(2, cells, len(model.prices))
-    for part, cell_of_part in zip(terms.split(_PREDICTED_ROWS), cell.split(_PREDICTED_ROWS), strict=True):
-        payoff, fill = model.predict_curves(part)
-        if part.value is not None:
-            payoff = payoff + part.value[:, None] * (1 - fill)
-        # A price that the model would not choose for a request counts as earning nothing there.
-        curves = torch.stack([payoff, fill]) * model.choices(part.numeric, part.codes)
-        totals.index_add_(1, cell_of_part, curves * part.weight[:, None])
-    return totals

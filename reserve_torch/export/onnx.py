@@ -47,13 +47,17 @@ def to_onnx(policy: Policy) -> bytes:
     """Write a policy as an ONNX model that takes the log's raw columns.
 
     Each input is named as its column, and has shape (rows,): doubles with NaN for missing, or strings with "" for
-    missing. The output, "reserve", is doubles of shape (rows,).
+    missing. The output, "reserve", is doubles of shape (rows,). It is NaN for a row that the graph cannot read.
 
     Returns:
         The content of an .onnx file.
     """
     if _OUTPUT in policy.features:
         raise InputError("A feature is named 'reserve', as the graph's output is. Rename that column and train again.")
+    if policy.time_form.are_dates and (policy.spec.date_format or "").startswith("%Y-%d"):
+        raise InputError(
+            "A graph would take this run's days for months. Write its dates as YYYY-MM-DD, and train again."
+        )
     model = _export_model(policy)
     encoder = policy.encoder
     graph = GraphBuilder()
@@ -86,10 +90,11 @@ def to_onnx(policy: Policy) -> bytes:
         reserve = graph.op("Max", reserve, seller_value)
     reserve = graph.op("Clip", reserve, graph.constant(policy.bounds.min_reserve), graph.constant(policy.bounds.cap))
     if policy.spec.quality:
-        reserve = graph.op("Div", reserve, graph.add_input(policy.spec.quality, TensorProto.DOUBLE))
-    if rate is not None:
-        # `predict` refuses a currency that has no rate, but a graph cannot refuse one row.
-        reserve = graph.op("Where", graph.op("Equal", rate, graph.constant(0.0)), graph.constant(np.nan), reserve)
+        quality = graph.add_input(policy.spec.quality, TensorProto.DOUBLE)
+        graph.refusals.append(graph.op("LessOrEqual", quality, graph.constant(0.0)))
+        reserve = graph.op("Div", reserve, quality)
+    for is_refused in graph.refusals:
+        reserve = graph.op("Where", is_refused, graph.constant(np.nan), reserve)
     graph.op("Identity", reserve, output=_OUTPUT)
     return _serialise(graph, model)
 
@@ -133,12 +138,15 @@ def check_onnx(content: bytes, policy: Policy) -> int:
 def onnx_inputs(session: Any, frame: pl.DataFrame) -> dict[str, np.ndarray]:
     """The columns of `frame` that an onnxruntime session asks for, as the strings or doubles that it takes."""
     inputs = {}
-    optional = [wanted for wanted in session.get_overridable_initializers() if wanted.name in frame]
-    for wanted in [*session.get_inputs(), *optional]:
+    for wanted in session.get_inputs():
         column = frame[wanted.name]
-        column = as_labels(column) if wanted.type == "tensor(string)" else column.cast(pl.Float64)
+        column = _as_text(column) if wanted.type == "tensor(string)" else column.cast(pl.Float64)
         inputs[wanted.name] = column.to_numpy()
     return inputs
+
+
+def _as_text(column: pl.Series) -> pl.Series:
+    return column.fill_null("") if column.dtype == pl.String else as_labels(column)
 
 
 def _add_feature_inputs(graph: GraphBuilder, encoder: Encoder) -> None:
@@ -162,18 +170,22 @@ def _add_time_input(graph: GraphBuilder, encoder: Encoder, name: str) -> None:
 def _add_seller_value(graph: GraphBuilder, policy: Policy) -> Node:
     """An input if the log had a column of values, and otherwise a constant."""
     if policy.spec.value_column:
+        values = graph.add_input(policy.spec.value_column, TensorProto.DOUBLE)
+        # No reserve is safe without the value, so `predict` refuses a missing one too.
+        graph.refusals.append(graph.op("Not", graph.op("GreaterOrEqual", values, graph.constant(0.0))))
         return _add_price_input(graph, policy.spec.value_column)
     return graph.constant(float(policy.spec.seller_value or 0))
 
 
 def _add_currency_input(graph: GraphBuilder, policy: Policy) -> Node | None:
-    """Each row's rate, if the graph takes currencies: 1 where none is named, and 0 for one without a rate."""
+    """Each row's rate, if the graph takes currencies. It is 1 where none is named."""
     name = currency_input(policy)
     if name is None:
         return None
     rates = _rates_by_spelling(policy)
     places = {spelling: place for place, spelling in enumerate(rates, 1)}
-    place = graph.look_up(graph.add_optional_text_input(name), places, 0)
+    place = graph.look_up(graph.add_input(name, TensorProto.STRING), places, 0)
+    graph.refusals.append(graph.op("Equal", place, graph.constant(0)))
     return graph.op("Gather", graph.constant([0.0, *rates.values()]), place)
 
 
@@ -260,7 +272,7 @@ def _export_model(policy: Policy) -> onnx.ModelProto:
     layout = policy.encoder.layout
     numeric = torch.zeros(_EXAMPLE_ROWS, 1 + len(layout.numeric), dtype=torch.float64)
     codes = torch.zeros(_EXAMPLE_ROWS, 1 + len(layout.labels), dtype=torch.long)
-    any_number_of_rows = {0: torch.export.Dim("rows")}
+    any_number_of_rows = {0: torch.export.Dim.DYNAMIC}
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     try:
         with warnings.catch_warnings(), redirect_stdout(io.StringIO()):

@@ -1,7 +1,8 @@
 """The ONNX graph into which an encoder's columns write themselves, and its reader of dates."""
 
+import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import date
 from typing import Any
 
@@ -15,9 +16,18 @@ _SECONDS_A_MINUTE = 60
 _SECONDS_AN_HOUR = 3600
 _SECONDS_A_DAY = 86_400
 _YEARS = range(1970, 2200)
-_UTC_ENDINGS = ("", "Z", "+00", " UTC")
+_UTC_ENDINGS = ("", "Z", "+00", "+0000", " UTC")
 _UNKNOWN_TIME = -(10**12)
 """In seconds. It stays negative whatever other parts of a date are added to it."""
+
+_ISO_TIME_IN_UTC = r"\d{4}-\d\d-\d\d([ T-]\d\d(:[0-5]\d(:[0-5]\d(\.\d+)?)?(Z|\+00(:?00)?| UTC)?)?)?"
+
+_MISSED = -1
+_MOST_WORDS = 16
+_END = "\x1f"
+_WORD = r"[^\pZ\pC]+"
+_READABLE_LABEL = rf" *({_WORD}( +{_WORD}){{0,{_MOST_WORDS - 1}}})? *"
+"""A graph cannot take off other blanks than spaces, as `predict` does."""
 
 
 class GraphBuilder:
@@ -27,6 +37,8 @@ class GraphBuilder:
         self.nodes: list[onnx.NodeProto] = []
         self.inputs: list[onnx.ValueInfoProto] = []
         self.constants: list[TensorProto] = []
+        self.refusals: list[Node] = []
+        """Each is true in the rows that the graph cannot read as `predict` would. Their reserve is NaN."""
         self._columns: dict[str, Node] = {}
         self._new_names = (f"encoder/{number}" for number in itertools.count())
 
@@ -34,14 +46,6 @@ class GraphBuilder:
         """Give the graph an input of shape (rows,), unless it has one of that name."""
         if name not in self._columns:
             self.inputs.append(helper.make_tensor_value_info(name, element_type, ["rows"]))
-            self._columns[name] = name
-        return name
-
-    def add_optional_text_input(self, name: str) -> Node:
-        """Give the graph an input of strings that is "" in every row if it is not fed, unless it has that input."""
-        if name not in self._columns:
-            self.inputs.append(helper.make_tensor_value_info(name, TensorProto.STRING, ["rows or 1"]))
-            self.constants.append(numpy_helper.from_array(np.array([""], dtype=object), name))
             self._columns[name] = name
         return name
 
@@ -78,6 +82,44 @@ class GraphBuilder:
             default_int64=default,
         )
 
+    def label_codes(self, text: Node, codes: Mapping[str, int], plain_codes: Mapping[str, int]) -> Node:
+        exact = self.look_up(text, codes, _MISSED)
+        is_missed = self.op("Equal", exact, self.constant(_MISSED))
+
+        def with_second_look() -> Node:
+            rows = self.op("Squeeze", self.op("NonZero", is_missed), self.constant([0]))
+            return self.op(
+                "ScatterElements", exact, rows, self._plain_look_up(self.op("Gather", text, rows), plain_codes)
+            )
+
+        # Most batches have only known labels, and so skip the work on strings.
+        any_missed = self.op("Less", self.op("ReduceMin", exact, keepdims=0), self.constant(0))
+        found = self._if(any_missed, with_second_look, lambda: self.op("Identity", exact))
+        self.refusals.append(self.op("Equal", found, self.constant(_MISSED)))
+        return self.op("Max", found, self.constant(0))
+
+    def _plain_look_up(self, text: Node, plain_codes: Mapping[str, int]) -> Node:
+        """Look labels up without their spaces and capitals. One that cannot be brought to that form stays `_MISSED`."""
+        # Marks follow the words, so that every label has enough parts. The first of them shows where it ended.
+        padded = self.op("StringConcat", text, self.constant(f" {_END}" * (_MOST_WORDS + 1)))
+        parts = self.op("StringSplit", padded, maxsplit=_MOST_WORDS + 1)
+        words = [self.op("Gather", parts, self.constant(place), axis=1) for place in range(_MOST_WORDS + 1)]
+        joined = functools.reduce(lambda start, word: self.op("StringConcat", start, word), words)
+        lower = self.op("StringNormalizer", joined, case_change_action="LOWER", locale="C")
+        (plain,) = _split(self, lower, _END, splits=1)
+        is_readable = self.op("RegexFullMatch", text, pattern=_READABLE_LABEL)
+        return self.op("Where", is_readable, self.look_up(plain, plain_codes, 0), self.constant(_MISSED))
+
+    def _if(self, condition: Node, then: Callable[[], Node], otherwise: Callable[[], Node]) -> Node:
+        """The integers that one of two functions gives. Only the operators that it wrote are run."""
+        branches = {}
+        for name, write in {"then_branch": then, "else_branch": otherwise}.items():
+            first = len(self.nodes)
+            result = helper.make_tensor_value_info(write(), TensorProto.INT64, ["rows"])
+            branches[name] = helper.make_graph(self.nodes[first:], next(self._new_names), [], [result])
+            del self.nodes[first:]
+        return self.op("If", condition, **branches)
+
     def to_double(self, values: Node) -> Node:
         return self.op("Cast", values, to=TensorProto.DOUBLE)
 
@@ -85,10 +127,11 @@ class GraphBuilder:
         return self.op("Cast", values, to=TensorProto.INT64)
 
 
-def seconds_since_1970(graph: Graph, text: Node) -> Node:
-    """Read YYYY-MM-DD HH:MM:SS or its start, where T or - may precede the hour. Negative for any other text.
+def seconds_since_1970(graph: GraphBuilder, text: Node) -> Node:
+    """Read YYYY-MM-DD HH:MM:SS or its start, where T or - may precede the hour. Negative for an empty text.
 
-    ONNX has no operator for dates, and a failed cast would stop the whole batch. So each part is looked up in a table.
+    ONNX has no operator for dates, and a failed cast would stop the whole batch. So each part is looked up in a table,
+    and a row with any other text is refused.
     """
     date_and_hour, minute, second_and_fraction = _split(graph, text, ":", splits=3)
     year, month, day_and_hour = _split(graph, date_and_hour, "-", splits=2, keeps_rest=True)
@@ -98,7 +141,13 @@ def seconds_since_1970(graph: Graph, text: Node) -> Node:
     into_month = graph.look_up(day_and_hour, _hours_into_month(), _UNKNOWN_TIME)
     total = graph.op("Add", month_start, into_month)
     total = graph.op("Add", total, graph.look_up(minute, _clock_counts(_SECONDS_A_MINUTE), 0))
-    return graph.op("Add", total, graph.look_up(second, _clock_counts(1), 0))
+    total = graph.op("Add", total, graph.look_up(second, _clock_counts(1), 0))
+
+    has_the_form = graph.op("RegexFullMatch", text, pattern=_ISO_TIME_IN_UTC)
+    is_read = graph.op("And", has_the_form, graph.op("GreaterOrEqual", total, graph.constant(0)))
+    is_empty = graph.op("Equal", text, graph.constant(""))
+    graph.refusals.append(graph.op("Not", graph.op("Or", is_read, is_empty)))
+    return total
 
 
 def _split(graph: Graph, text: Node, mark: str, splits: int, keeps_rest: bool = False) -> list[Node]:

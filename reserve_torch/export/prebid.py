@@ -65,7 +65,9 @@ class PrebidFormat(Options):
             note(f"The log's prices are in {currency}, so the floors are too.")
             return self.replace(currency=currency)
         if self.price_scale == 1:
-            warn(f"The log's prices are in {currency}, not {self.currency}. Put the exchange rate in price_scale.")
+            raise InputError(
+                f"The log's prices are in {currency}, not {self.currency}. Put the exchange rate in price_scale."
+            )
         return self
 
     def floor(self, prices: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from pathlib import Path
 import polars as pl
 
 from reserve_torch._core.messages import warn
-from reserve_torch._core.storage import check_table_name, write_table
+from reserve_torch._core.storage import write_table
 from reserve_torch.data.io.chunk import BadRows, Chunk, Request
 from reserve_torch.data.io.nested import parent_column
 from reserve_torch.data.io.numbers import looks_numeric
@@ -25,7 +25,6 @@ def write_predictions(policy: Policy, spec: DataSpec, path: Path) -> int:
     Returns:
         The number of rows written.
     """
-    check_table_name(path)
     files = log_files(spec)
     skips_bad_rows = spec.on_bad_rows == "skip"
     broken_rows = BadRows(skips_bad_rows)

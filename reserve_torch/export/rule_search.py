@@ -105,13 +105,22 @@ class RuleSearch:
         # There are enough steps to fill the table, and then to swap each rule once.
         for _ in range(2 * max_rules):
             is_full = len(self.rules) >= max_rules
-            if is_full and not self._make_room():
+            if (is_full and not self._make_room()) or not self._add_best():
                 return
-            addition = self._best_addition()
-            if addition.gain <= self._negligible():
-                return
-            self.rules.add(addition.rule)
-            self._reassign(np.flatnonzero(self._matches(addition.rule)))
+
+    def grow(self, max_rules: int) -> None:
+        """Add the best new rule for as long as one gains, and there is room."""
+        while len(self.rules) < max_rules and self._add_best():
+            pass
+
+    def _add_best(self) -> bool:
+        """Add the rule that gains the most. Returns whether any gains."""
+        addition = self._best_addition()
+        if addition.gain <= self._negligible():
+            return False
+        self.rules.add(addition.rule)
+        self._reassign(np.flatnonzero(self._matches(addition.rule)))
+        return True
 
     def _negligible(self) -> float:
         return NEGLIGIBLE_SHARE * self.total_revenue()

@@ -1,12 +1,13 @@
 """Rule tables with wildcards: looking a request up in one, and choosing the few rules that keep the most revenue."""
 
 import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import polars as pl
 
 from reserve_torch._core.types import Floats
-from reserve_torch.data.io.prebid_floors import Key
+from reserve_torch.data.io.prebid_floors import Key, precedence
 from reserve_torch.export.rule_search import NEGLIGIBLE_SHARE, SEPARATOR, RuleSearch, joined_values, named_fields
 
 _FEW_CELLS = 32
@@ -36,6 +37,12 @@ class RuleTable:
             reserves = reserves.fill_null(matched)
         return reserves.to_numpy(writable=True)
 
+    def with_rules(self, more: dict[Key, float]) -> "RuleTable":
+        """This table and further rules, each in its place among the stronger and the weaker ones."""
+        rules = self.rules | more
+        kinds = precedence(len(next(iter(rules))))
+        return RuleTable(dict(sorted(rules.items(), key=lambda rule: kinds.index(named_fields(rule[0])))))
+
 
 def choose_rules(
     cells: pl.DataFrame, revenue: Floats, auctions: Floats, prices: Floats, max_rules: int, least: float
@@ -62,7 +69,20 @@ def choose_rules(
         from_full.improve(max_rules)
         if from_full.total_revenue() > search.total_revenue() * (1 + NEGLIGIBLE_SHARE):
             search = from_full
+    return _table_of(search, prices)
 
+
+def growing_tables(
+    cells: pl.DataFrame, revenue: Floats, auctions: Floats, prices: Floats, sizes: Sequence[int], least: float
+) -> Iterator[RuleTable]:
+    """A table for each of the rising `sizes`, by adding rules alone. The other arguments are `choose_rules`'s."""
+    search = RuleSearch(cells, revenue, auctions, least)
+    for size in sizes:
+        search.grow(size)
+        yield _table_of(search, prices)
+
+
+def _table_of(search: RuleSearch, prices: Floats) -> RuleTable:
     rules = {}
     for rule in sorted(search.rules):
         rules[search.key(rule)] = float(prices[search.best_price_index(rule)])

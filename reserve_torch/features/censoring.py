@@ -33,3 +33,13 @@ def hidden_below(batch: Batch) -> tuple[Tensor | None, Tensor | None]:
     is_second_hidden = (batch.second == 0) | (batch.second == batch.floor)
     second_limit = torch.where(batch.top > 0, torch.minimum(batch.top, batch.floor), batch.floor)
     return batch.floor * is_top_hidden, second_limit * is_second_hidden
+
+
+def hides_bids(batch: Batch, has_second_bids: bool) -> bool:
+    """Whether the logged floors hid some bids, so that a replay cannot show what another reserve earns."""
+    if batch.at_least is not None and batch.at_least.any():
+        return True
+    top_limit, second_limit = hidden_below(batch)
+    if top_limit is None or second_limit is None:
+        return False
+    return bool(top_limit.any() or (has_second_bids and second_limit.any()))

@@ -12,6 +12,8 @@ from reserve_torch.data.sketch import Sketch
 from reserve_torch.data.strays import without_strays
 from reserve_torch.evaluation.assessment import Assessment
 from reserve_torch.evaluation.new_values import add_lift_for_new_values
+from reserve_torch.evaluation.twins import doubts_about_twins
+from reserve_torch.evaluation.verdict import decide_replay
 from reserve_torch.fitting.earlier import choices_to_store, compare, doubts_about_overlap, inherited
 from reserve_torch.methods.base import Method
 from reserve_torch.methods.problem import FitProblem
@@ -105,6 +107,8 @@ def train(log: Log, settings: Settings, context: RunContext, earlier: Policy | N
     if earlier is not None:
         policy.provenance = inherited(policy.provenance, earlier)
         doubts += doubts_about_overlap(earlier, scored)
+    if decide_replay(assessment.metrics, doubts)["verdict"] == "gain":
+        doubts += doubts_about_twins(policy, known, test)
     doubts = assessment.decide(doubts, policy.provenance.chose_auction)
     if earlier is not None:
         compare(assessment, earlier, scored, doubts)

@@ -10,6 +10,7 @@ from typing import Any
 
 import optuna
 import polars as pl
+from optuna.distributions import BaseDistribution, CategoricalDistribution
 from optuna.trial import FrozenTrial, TrialState
 
 from reserve_torch._core.findings import Epoch
@@ -28,9 +29,20 @@ from reserve_torch.methods.settings import Settings
 
 FORMAT_VERSION = 1
 
+
+class _CmaEs(optuna.samplers.CmaEsSampler):
+    """CMA-ES over the numbers that every drawn trial has. Optuna's own would count the first, which draws none."""
+
+    def infer_relative_search_space(self, study: optuna.Study, trial: FrozenTrial) -> dict[str, BaseDistribution]:
+        drawn = [earlier for earlier in study.get_trials(deepcopy=False) if earlier.params]
+        shared = optuna.search_space.intersection_search_space(drawn)
+        numbers = {name: values for name, values in shared.items() if not isinstance(values, CategoricalDistribution)}
+        return {name: values for name, values in numbers.items() if not values.single()}
+
+
 _SAMPLERS: dict[str, Any] = {
     "tpe": optuna.samplers.TPESampler,
-    "cmaes": optuna.samplers.CmaEsSampler,
+    "cmaes": _CmaEs,
     "random": optuna.samplers.RandomSampler,
 }
 _SEED_STRIDE = 7919

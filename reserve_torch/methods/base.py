@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, ClassVar
 
 from reserve_torch._core.devices import HOST
@@ -10,7 +9,7 @@ from reserve_torch._core.findings import Section
 from reserve_torch._core.options import Options
 from reserve_torch.data.log import Log
 from reserve_torch.evaluation.assessment import Assessment
-from reserve_torch.evaluation.rival import recent_constants
+from reserve_torch.evaluation.rival import with_constants
 from reserve_torch.evaluation.scorer import Scorer
 from reserve_torch.features.encoder import Encoder
 from reserve_torch.features.loader import EncodedLog
@@ -107,13 +106,13 @@ class Method:
         is_worth_refitting = chosen.is_exact or chosen.is_half_trained or len(known) <= _MOST_REFITTED_AUCTIONS
         if problem.settings.trainer.refit and chosen.refit is not None and is_worth_refitting:
             model = problem.refitted(chosen, known_auctions)
-        policy = _with_constants(policy_of(result, model, chosen.keeps_floors), result, known_auctions)
+        policy = _with_rivals(policy_of(result, model, chosen.keeps_floors), result, known_auctions)
 
         scored = policy
         if not len(test):
             # Validation figures must come from the model as it was before it learnt from those auctions.
             unrefitted = policy_of(result, chosen.model, chosen.keeps_floors, problem.encoder)
-            scored = _with_constants(unrefitted, result, problem.train)
+            scored = _with_rivals(unrefitted, result, problem.train)
         scored.to(problem.context.device)
         assessment = self.scorer(scored).assess(test if len(test) else problem.validation_log)
         scored.to(HOST)
@@ -150,11 +149,9 @@ def policy_of(
     )
 
 
-def _with_constants(policy: Policy, result: SelectionResult, learnt_from: EncodedLog) -> Policy:
+def _with_rivals(policy: Policy, result: SelectionResult, learnt_from: EncodedLog) -> Policy:
     """The policy with the constants that it is measured against, which learn from the same auctions as it did."""
     if result.constant is not None:
         return policy
     problem = result.problem
-    prices = problem.on_device(logged_prices(learnt_from, problem.encoder, problem.mechanism))
-    recent = recent_constants(prices, problem.mechanism, policy.bounds) if policy.spec.time else ()
-    return replace(policy, constant=problem.mechanism.best_constant(prices, **problem.limits), recent_constants=recent)
+    return with_constants(policy, problem.on_device(logged_prices(learnt_from, problem.encoder, problem.mechanism)))

@@ -6,14 +6,14 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
-import torch
 from torch import Tensor
 
 from reserve_torch._core.devices import HOST
 from reserve_torch.auctions import Outcome
 from reserve_torch.data.log import Log
+from reserve_torch.evaluation.intervals import lead
 from reserve_torch.features.batch import Batch
-from reserve_torch.features.censoring import hidden_below
+from reserve_torch.features.censoring import hides_bids
 from reserve_torch.features.encoder import Encoder, Layout
 from reserve_torch.features.loader import EncodedLog, has_room
 from reserve_torch.mechanisms import Mechanism
@@ -98,14 +98,7 @@ class FitProblem:
         """Whether the logged floors hid some bids, so that a replay cannot show what a lower reserve earns."""
         if self.mechanism.name != "second_price":
             return False
-        sample = self.train.sample
-        if sample.at_least is not None and sample.at_least.any():
-            return True
-        top_limit, second_limit = hidden_below(sample)
-        if top_limit is None or second_limit is None:
-            return False
-        # A posted price has no second bid to hide.
-        return bool(top_limit.any() or (second_limit.any() and not self.train.log.spec.is_posted_price))
+        return hides_bids(self.train.sample, has_second_bids=not self.train.log.spec.is_posted_price)
 
     @cached_property
     def validation_units(self) -> int:
@@ -197,21 +190,9 @@ class FitProblem:
         return self.advantage(self.outcome(model).revenue, self.outcome(rival).revenue)
 
     def advantage(self, revenue: Tensor, baseline: Tensor) -> float:
-        """By how many standard errors one revenue beats another, paired over the validation auctions' units.
-
-        A reserve's gains are many and small, and its losses rare and large, so a short log can miss the losses
-        altogether. One usual unit that loses all its sales is therefore added to what was seen.
-        """
+        """By how many standard errors one revenue beats another, on the validation auctions."""
         batch = self._validation_on_device
-        baseline = baseline.to(batch.device)
-        weight = batch.unit_sums(batch.weight)
-        gain = batch.unit_sums(batch.weight * (revenue - baseline))
-        usual_weight = weight.mean()[None]
-        weight = torch.cat([weight, usual_weight])
-        gain = torch.cat([gain, -usual_weight * batch.weighted_mean(baseline)])
-        mean = gain.sum() / weight.sum()
-        standard_error = torch.linalg.vector_norm(gain - weight * mean) / weight.sum()
-        return float((mean / standard_error).nan_to_num(0.0))
+        return lead(batch, revenue, baseline.to(batch.device))
 
     def refitted(self, candidate: Candidate, auctions: EncodedLog) -> ReserveModel:
         """The candidate's model after its refit, unless that went wrong.

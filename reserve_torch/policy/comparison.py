@@ -12,6 +12,7 @@ from reserve_torch.data.currencies import currency_code
 from reserve_torch.data.io.times import DAY, moment
 from reserve_torch.data.log import Log
 from reserve_torch.data.schema import TIME, TOP, VALUE
+from reserve_torch.errors import InputError
 from reserve_torch.features.columns.labels import LabelColumn
 from reserve_torch.features.columns.words import TextColumn
 from reserve_torch.features.encoder import feature_rows
@@ -43,8 +44,6 @@ class Comparison:
         self._late_rows = 0
         self._capped_rows = 0
         self._sample: pl.DataFrame | None = None
-        self._currency_column: str | None = None
-        self._priced_in: set[str] = set()
         self._converted: set[str] = set()
 
     def add(self, rows: pl.DataFrame) -> None:
@@ -59,16 +58,20 @@ class Comparison:
             self._sample = self._sample_with(rows)
         self._rows += len(rows)
 
-    def add_currencies(self, codes: Iterable[str], rates: Iterable[str] | None, column: str | None) -> None:
-        """Take the currencies that the rows name, those that `data.rates` has a rate for, and any column of them."""
-        self._currency_column = column or self._currency_column
+    def add_currencies(self, codes: set[str], rates: Iterable[str] | None, column: str | None) -> None:
+        """Take the currencies that the rows name, those that `data.rates` has a rate for, and any column of them.
+
+        Raises:
+            InputError: If one is not the run's, and has no rate.
+        """
         have_rates = set(map(currency_code, rates or ()))
-        for code in codes:
-            (self._converted if code in have_rates else self._priced_in).add(code)
+        self._converted |= have_rates.intersection(codes)
+        refuse_other_currencies(self._policy, set(codes) - have_rates, column)
 
     def warn(self) -> None:
         """Warn of each way in which the rows are unlike the training log."""
-        self._warn_of_currencies()
+        if converted := sorted(self._converted - {self._policy.provenance.currency}):
+            note(f"Reserves are in {self._policy.currency}, also for the rows in {', '.join(converted)}.")
         self._warn_of_times()
         if self._capped_rows:
             warn(capped_values_warning(self._policy.bounds.cap, self._capped_rows / self._rows))
@@ -125,25 +128,30 @@ class Comparison:
                 f"long after the training log's end. {doubt} If their times are right, train on a later log."
             )
 
-    def _warn_of_currencies(self) -> None:
-        own = self._policy.provenance.currency
-        foreign = sorted(self._priced_in - {own})
-        if own is not None and foreign:
-            source = f"Column {self._currency_column!r} says" if self._currency_column else "The input says"
-            warn(
-                f"{source} that prices are in {', '.join(foreign)}, but this run's reserves are in "
-                f"{own}. data.rates converts a file's prices, and never its reserves."
-            )
-        if converted := sorted(self._converted - {own}):
-            note(f"Reserves are in {self._policy.currency}, also for the rows in {', '.join(converted)}.")
+
+def refuse_other_currencies(policy: "Policy", codes: Iterable[str | None], column: str | None) -> None:
+    """Raise an `InputError` if prices are in another currency than the policy's reserves."""
+    own = policy.provenance.currency
+    foreign = sorted(code for code in codes if code and code != own)
+    if own is not None and foreign:
+        source = f"Column {column!r} says" if column else "The input says"
+        raise InputError(
+            f"{source} that prices are in {', '.join(foreign)}, but this run's reserves are in {own}. "
+            f"Give the worth of each in {own}, as in 'data.rates={{{own}:1,{foreign[0]}:0.5}}'. Reserves stay in {own}."
+        )
+
+
+def refuse_log_in_other_currency(policy: "Policy", log: Log) -> None:
+    # The log's prices are all in one currency by now, whichever others it had.
+    refuse_other_currencies(policy, [log.currency], log.spec.currency or log.currency_column)
 
 
 def compare_log(policy: "Policy", log: Log) -> None:
-    """Warn of each way in which a log is unlike the policy's training log."""
+    """Warn of each way in which a log is unlike the policy's training log. Another currency is refused."""
+    refuse_log_in_other_currency(policy, log)
+    if policy.keeps_floors and log.spec.floor is None:
+        raise InputError("This run keeps the logged floors, since no model beat them, so the log needs data.floor.")
     comparison = Comparison(policy)
-    if log.currency is not None:
-        # The log's prices are all in this one by now, whichever others it had.
-        comparison.add_currencies([log.currency], rates=None, column=log.spec.currency or log.currency_column)
     for auctions in log.frames():
         comparison.add(auctions)
     comparison.warn()

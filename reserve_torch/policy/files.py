@@ -32,15 +32,29 @@ def holds_run(folder: Path) -> bool:
 
 def write_policy(folder: Path, description: dict[str, Any], weights: Mapping[str, Tensor]) -> None:
     """Write both files, and then remove the weights of any policy that was there."""
-    # safetensors refuses tensors that share memory or have gaps.
-    separate = {name: tensor.cpu().clone().contiguous() for name, tensor in weights.items()}
-    content = safetensors.torch.save(separate)
-    weights_file = f"weights-{_checksum(content)}.safetensors"
+    weights_file, content = _weights_file(weights)
     write_bytes(folder / weights_file, content)
     write_json(folder / POLICY_FILE, stamp("policy", FORMAT_VERSION) | {"weights": weights_file} | description)
     for file in folder.iterdir():
         if _WEIGHTS_FILE.fullmatch(file.name) and file.name != weights_file:
             file.unlink()
+
+
+def names_of_policy(folder: Path) -> list[str]:
+    """The files in a folder that show themselves to be a policy's."""
+    names = [file.name for file in folder.glob("weights-*") if _WEIGHTS_FILE.fullmatch(file.name)]
+    if not names:
+        # Beside our weights, even a damaged description is ours. Without them it must say so itself.
+        try:
+            read_description(folder)
+        except InputError:
+            return []
+    return [POLICY_FILE, *names]
+
+
+def holds_weights(folder: Path, weights: Mapping[str, Tensor]) -> bool:
+    """Whether these are the weights of the policy that is saved in `folder`."""
+    return (folder / POLICY_FILE).exists() and (folder / _weights_file(weights)[0]).exists()
 
 
 def read_description(folder: Path) -> dict[str, Any]:
@@ -61,6 +75,14 @@ def read_weights(folder: Path, name: str) -> dict[str, Tensor]:
     if _checksum(content) != match["checksum"]:
         raise ValueError(f"{name} does not match its checksum.")
     return safetensors.torch.load(content)
+
+
+def _weights_file(weights: Mapping[str, Tensor]) -> tuple[str, bytes]:
+    """Its name and its content."""
+    # safetensors refuses tensors that share memory or have gaps.
+    separate = {name: tensor.cpu().clone().contiguous() for name, tensor in weights.items()}
+    content = safetensors.torch.save(separate)
+    return f"weights-{_checksum(content)}.safetensors", content
 
 
 def _checksum(content: bytes) -> str:

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from reserve_torch._core.devices import HOST, find_device
 from reserve_torch._core.options import Options
-from reserve_torch.data.io.chunk import BadRows, Chunk, Request
+from reserve_torch.data.io.chunk import BadRows, Chunk, Request, fold
 from reserve_torch.data.io.sources import Frame, read_frame
 from reserve_torch.data.io.times import TimeForm
 from reserve_torch.data.log import Log
@@ -25,13 +25,15 @@ from reserve_torch.data.sketch import Sketch
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
 from reserve_torch.features.batch import Batch, Requests
+from reserve_torch.features.columns.base import single_value
 from reserve_torch.features.encoder import EncodedRow, Encoder
 from reserve_torch.mechanisms import Mechanism
 from reserve_torch.models.base import ReserveModel
 from reserve_torch.models.curves.base import Curves
 from reserve_torch.policy.bounds import Bounds
 from reserve_torch.policy.comparison import Comparison
-from reserve_torch.policy.files import holds_run, write_policy
+from reserve_torch.policy.files import write_policy
+from reserve_torch.policy.folder import ResultsFolder
 from reserve_torch.policy.profile import LogProfile
 from reserve_torch.policy.reading import read_currencies, read_floors, read_quality, read_rows
 from reserve_torch.policy.timeless import mean_where_timeless
@@ -95,7 +97,7 @@ class Policy:
     metrics: dict[str, Any] = field(default_factory=dict)
     """What the run earned on held-out auctions, its baselines and its verdict, under the keys of `metrics.json`."""
     keeps_floors: bool = False
-    """Whether a request keeps the floor that it comes with. The model then serves only those that have none."""
+    """Whether a request keeps the floor that it comes with. A request must then have one."""
     provenance: Provenance = field(default_factory=Provenance)
     recent_constants: tuple[float, ...] = ()
     """The best constants on the latest parts of a timed log, which may be harder to beat than `constant`."""
@@ -163,9 +165,10 @@ class Policy:
             whatever the currency of a row.
 
         Raises:
-            InputError: If one of the `features` is not there, or has a value that cannot be read.
+            InputError: If one of the `features` is not there, or has a value that cannot be read; or if the rows
+                name a currency that is not the run's and has no rate.
         """
-        if type(frame) is dict and self._needs_only_features:
+        if type(frame) is dict and self._needs_only_features and not self._may_name_another_currency(frame):
             row = self.encoder.encode_one(frame)
             if row is not None:
                 return np.array([self._reserve_of_row(row)])
@@ -198,14 +201,20 @@ class Policy:
 
         Args:
             folder: Where to write `policy.json` and the weights; `reserve_torch.load` opens it.
-            overwrite: Whether to replace a run that is there.
+            overwrite: Whether to replace a run that is there. Its report, metrics and exports go with it.
 
         Raises:
             InputError: If `folder` is a file, or holds a run that is not to be overwritten.
         """
-        folder = Path(folder)
-        if holds_run(folder) and not overwrite:
-            raise InputError(f"{folder} already holds a run. Choose another folder, or pass overwrite=True.")
+        results = ResultsFolder(Path(folder))
+        with results.claimed():
+            if results.holds_results() and not overwrite:
+                raise InputError(f"{folder} already holds a run. Choose another folder, or pass overwrite=True.")
+            self.write(results.staged)
+            results.publish()
+
+    def write(self, folder: Path) -> None:
+        """Write the policy's two files to a folder that the caller has claimed."""
         write_policy(folder, self.describe(), self.model.state_dict())
 
     def describe(self) -> dict[str, Any]:
@@ -341,6 +350,14 @@ class Policy:
             return False
         # Without a feature, nothing would show that a dict holds just one row.
         return bool(self.encoder.feature_columns)
+
+    def _may_name_another_currency(self, request: dict[str, Any]) -> bool:
+        """Whether one request has a field of currencies that holds anything but the run's own code."""
+        own = self.provenance.currency
+        if own is None:
+            return False
+        names = {fold(name) for name in ("currency", self.spec.currency, self._found_currency_column) if name}
+        return any(single_value(request, name) != own for name in request if fold(str(name)) in names)
 
     def _reserve_of_row(self, row: EncodedRow) -> float:
         """One request's reserve. Requests repeat, so it is remembered, unless the model goes on learning."""

@@ -33,14 +33,13 @@ def read_currencies(chunk: Chunk, checker: RowChecker) -> set[str]:
     return codes
 
 
-def read_floors(chunk: Chunk, checker: RowChecker, name: str) -> Tensor | None:
-    """The floors that the requests come with, and 0 where one is missing. None, with a warning, if they have none."""
+def read_floors(chunk: Chunk, checker: RowChecker, name: str) -> Tensor:
+    """The floors that the requests come with, and 0 where one is missing."""
     if chunk.find(name) is None:
-        warn(
-            f"This run keeps the logged floors, but there is no column {name!r} to take them from. "
-            "These are the reserves of the next best model, which did not clearly earn more."
+        raise InputError(
+            f"This run keeps the logged floors, since no model beat them, and there is no column {name!r} to take "
+            "them from. Add it; or to serve a model in their place, train with model=demand."
         )
-        return None
     spec = checker.spec
     if spec.rates:
         reader = PriceReader(DataSpec(floor=name, currency=spec.currency, rates=spec.rates))

@@ -9,8 +9,7 @@ import jinja2
 
 from reserve_torch._core.findings import Findings, Table
 from reserve_torch._core.storage import stamp
-
-METRICS_VERSION = 1
+from reserve_torch.policy.folder import METRICS_VERSION
 
 
 def as_stored(metrics: Mapping[str, Any], notes: Sequence[str]) -> dict[str, Any]:

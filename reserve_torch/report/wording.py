@@ -26,6 +26,8 @@ _WHY_NOTHING_CHANGES = {
 """For each `model` in the metrics that stands for leaving things as they are."""
 _SPLIT_ADJECTIVES = {"test": "held-out ", "validation": "validation "}
 
+_FILL_ROUNDING = 5e-4
+"""A fill rate this close to its target would be printed as the target."""
 _SMALL_CHANGE = 0.01
 """A change under this share gets a second decimal."""
 
@@ -62,7 +64,8 @@ def verdict(metrics: Mapping[str, Any]) -> Verdict:
     detail = _detail(metrics)
     if "verdict_over_init" in metrics:
         detail += f" {against_earlier(metrics)}"
-    return Verdict(metrics["verdict"], _headline(metrics), detail, reasons(metrics))
+    headline = " ".join([_headline(metrics), *missed_targets(metrics)])
+    return Verdict(metrics["verdict"], headline, detail, reasons(metrics))
 
 
 def do_figures_apply(metrics: Mapping[str, Any]) -> bool:
@@ -112,6 +115,15 @@ def _headline(metrics: Mapping[str, Any]) -> str:
     if response_model and kind != "unproven":
         return f"If the '{response_model}' response model holds: {headline[0].lower()}{headline[1:]}"
     return headline
+
+
+def missed_targets(metrics: Mapping[str, Any]) -> list[str]:
+    """A sentence for each of the user's targets that the scored auctions fell short of."""
+    target = metrics.get("min_fill_rate")
+    if not target or metrics["fill_rate"] >= target - _FILL_ROUNDING:
+        return []
+    at_least = "at least " if metrics.get("below_logged_floor") else ""
+    return [f"The fill target was missed: {at_least}{metrics['fill_rate']:.1%} sold, where {target:.1%} was asked for."]
 
 
 def _changes_nothing(metrics: Mapping[str, Any]) -> bool:

@@ -161,6 +161,14 @@ def best_reserve_by_group(
     return reserves if isinstance(top, Tensor) else reserves.numpy()
 
 
+def highest_supported_by_group(group: Tensor, groups: int, top: Tensor, weight: Tensor) -> Tensor:
+    """For each group, the highest price that more than a few of its top bids reach. An empty group gets 0."""
+    prices = top.new_zeros(groups)
+    for members, rows, is_real in _tables_of_rows(group, groups):
+        prices[members] = Tail(top[rows], weight[rows] * is_real).highest_supported()[:, 0]
+    return prices
+
+
 def _sweep(
     top: Tensor,
     second: ArrayLike | None,

@@ -148,8 +148,8 @@ class AuctionDataModule(EncodedAuctions):
         self._known, held_out = log.split(spec.test)
         self._provenance = provenance_of(log, mechanism, bounds)
         warn_of_strays(log)
-        training, validation = without_strays(self._known).split(spec.validation)
-        split = EncodedSplit.fit(training, validation, mechanism, follows_price_level=True)
+        parts = without_strays(self._known).split(spec.validation)
+        split = EncodedSplit.fit(*parts, mechanism, follows_price_level=True)
         super().__init__(split.train, mechanism, bounds, batching.batch_size, batching.seed)
         self.encoder = split.encoder
         self.validation = split.validation

@@ -161,6 +161,8 @@ class ReserveModule(LightningModule):
             raise InputError(
                 f"precision={self.trainer.precision} would round prices to about three digits. Use a mixed precision."
             )
+        if self.trainer.strategy.root_device.type == "mps":
+            raise InputError('Prices need float64, which Apple\'s GPUs lack. Give the Trainer accelerator="cpu".')
         if not is_trainable(self.model):
             raise InputError(f"A {self.model.name} model takes no loss. Train it with fit(model={self.model.name!r}).")
         data = getattr(self.trainer, "datamodule", None)

@@ -22,7 +22,7 @@ from reserve_torch.features.encoder import Encoder
 from reserve_torch.features.loader import EncodedLog, capacity
 from reserve_torch.mechanisms import Mechanism
 from reserve_torch.policy import Bounds, Policy, Provenance
-from reserve_torch.policy.comparison import capped_values_warning
+from reserve_torch.policy.comparison import capped_values_warning, refuse_log_in_other_currency
 from reserve_torch.policy.profile import LogProfile, random_sample
 
 _MOST_VALIDATION_AUCTIONS = 200_000
@@ -107,6 +107,8 @@ def read_training_log(
         schema=None if earlier is None else earlier.encoder.columns,
         time_form=None if earlier is None else earlier.time_form,
     )
+    if earlier is not None:
+        refuse_log_in_other_currency(earlier, log)
     if len(log) < MIN_AUCTIONS:
         source = spec.path or "The frame"
         raise InputError(f"{source} has too few auctions: {len(log)}, where training needs at least {MIN_AUCTIONS}.")

@@ -61,37 +61,44 @@ class Tracker:
         self.logger.log_metrics(numbers, self._step)
         self._step += 1
 
-    def result(self, findings: Findings, folder: Path) -> None:
-        """Log the final metrics. W&B also gets the report's pictures, and the run that was saved in `folder`."""
+    def result(self, findings: Findings) -> None:
+        """Log the final metrics, and write out all that has been logged."""
         self.values(findings.metrics)
+        if self.logger is not None:
+            self.logger.save()
+
+    def upload(self, findings: Findings, folder: Path) -> None:
+        """Give W&B the report's pictures, and the run that was saved in `folder`."""
         if isinstance(self.logger, WandbLogger):
             _upload_pictures(self.logger, findings)
             _upload_saved_run(self.logger, folder)
 
 
 @contextmanager
-def tracking(settings: LoggerSettings, folder: Path, config: Mapping[str, Any]) -> Iterator[Tracker]:
+def tracking(settings: LoggerSettings, folder: Path, staged: Path, config: Mapping[str, Any]) -> Iterator[Tracker]:
     """Open the logger for the block, and close it however the block ends. Only the leading process logs.
 
     Args:
         settings: Which logger to use.
-        folder: The run's folder, in which the logger keeps its files.
+        folder: The run's folder, in which W&B keeps its files.
+        staged: Where the results wait to be published, and logs/metrics.csv among them.
         config: The run's config, which W&B records.
     """
     if settings.name == "none" or not distributed.is_leader():
         yield Tracker(None)
         return
 
-    logger = _wandb_logger(settings, folder, config) if settings.name == "wandb" else _csv_logger(folder)
+    if settings.name == "csv":
+        yield Tracker(CSVLogger(staged, name="logs", version="", flush_logs_every_n_steps=_CSV_FLUSH_STEPS))
+        return
+
+    logger = _wandb_logger(settings, folder, config)
     has_succeeded = False
     try:
         yield Tracker(logger)
         has_succeeded = True
     finally:
-        if isinstance(logger, WandbLogger):
-            logger.experiment.finish(exit_code=0 if has_succeeded else 1)
-        else:
-            logger.finalize("success" if has_succeeded else "failed")
+        logger.experiment.finish(exit_code=0 if has_succeeded else 1)
 
 
 def _is_interval(value: Any) -> bool:
@@ -121,15 +128,6 @@ def _upload_saved_run(logger: WandbLogger, folder: Path) -> None:
         for file in folder.glob(pattern):
             artifact.add_file(str(file))
     run.log_artifact(artifact)
-
-
-def _csv_logger(folder: Path) -> CSVLogger:
-    """A logger that writes logs/metrics.csv afresh, since a resumed run logs its earlier epochs again."""
-    logs = folder / "logs"
-    (logs / "metrics.csv").unlink(missing_ok=True)
-    if logs.is_dir() and not any(logs.iterdir()):
-        logs.rmdir()
-    return CSVLogger(folder, name="logs", version="", flush_logs_every_n_steps=_CSV_FLUSH_STEPS)
 
 
 def _wandb_logger(settings: LoggerSettings, folder: Path, config: Mapping[str, Any]) -> WandbLogger:

@@ -6,12 +6,12 @@ from typing import Any
 
 import polars as pl
 
-from reserve_torch._core.messages import collect_notes
+from reserve_torch._core.messages import collect_notes, note
 from reserve_torch._core.python_names import speaks_python
 from reserve_torch.data.io.sources import Frame
 from reserve_torch.fitting.earlier import as_policy
 from reserve_torch.policy import Policy
-from reserve_torch.workflows.exporting import ExportSettings, export_onnx, export_rules, prepare
+from reserve_torch.workflows.exporting import ExportSettings, export_onnx, export_rules
 from reserve_torch.workflows.logs import for_log, keys_of_call
 
 Fields = Mapping[str, str] | Sequence[str] | str
@@ -31,8 +31,7 @@ def to_onnx(policy: Policy | str | Path, path: str | Path, *, overwrite: bool = 
     policy = as_policy(policy, "policy").on_host()
     out = Path(path).expanduser()
     with collect_notes():
-        prepare(policy, "onnx", out, overwrite)
-        export_onnx(policy, out)
+        export_onnx(policy, out, overwrite)
 
 
 @speaks_python
@@ -66,7 +65,8 @@ def to_prebid(
 
     Returns:
         What the rules earn beside the full model, in the columns reserves, auctions, revenue, share_of_oracle and
-        fill_rate. The rows for a held-out fifth of the log are the ones to trust.
+        fill_rate. The rows for a held-out fifth of the log are the ones to trust, and they include the best constant
+        and no reserve.
     """
     keys = {"max_rules": max_rules, "currency": currency, "price_scale": price_scale, "skip_rate": skip_rate}
     return _to_rules("prebid", policy, path, log, fields, keys, overwrite, columns)
@@ -120,7 +120,7 @@ def to_table(
 
     Args:
         policy: A `Policy`, or the folder of a run.
-        path: The file to write, whose ending gives its format, such as `.csv`.
+        path: The file to write, whose ending gives its format: `.csv`, `.json` or `.parquet`.
         log: The auctions on which the rules are chosen: a frame or a path.
         fields: The columns that the rules may use. By default, the policy's first labels.
         max_rules: The all-wildcard rule included.
@@ -148,5 +148,6 @@ def _to_rules(
         given = {key: value for key, value in keys.items() if value is not None}
         settings = ExportSettings.parse({"format": format_name, "fields": fields, **given})
         exported, frame = for_log(as_policy(policy, "policy").on_host(), log, columns)
-        prepare(exported, format_name, out, overwrite)
-        return export_rules(exported, frame, settings, out).comparison
+        checked = export_rules(exported, frame, settings, out, overwrite).checked
+        note(checked.headline)
+        return checked.comparison

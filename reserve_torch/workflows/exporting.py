@@ -1,35 +1,41 @@
 """The steps of an export, which the command and the public functions share."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
-import polars as pl
 from pydantic import PositiveInt
 
 from reserve_torch._core.keys import warn_unused, was_given
 from reserve_torch._core.messages import note, warn
 from reserve_torch._core.options import Names
-from reserve_torch._core.storage import check_table_name, refuse_existing, write_bytes, write_table
+from reserve_torch._core.output import new_files, refuse_to_replace_input
+from reserve_torch._core.storage import write_bytes
 from reserve_torch.data.io.chunk import fold
 from reserve_torch.data.io.prebid.fields import OF_BID
 from reserve_torch.data.io.sources import Frame
-from reserve_torch.data.log import MIN_AUCTIONS, Log
+from reserve_torch.data.log import Log
 from reserve_torch.data.reader import read_log
 from reserve_torch.data.spec import TRAINING_KEYS
+from reserve_torch.data.strays import warn_of_strays
 from reserve_torch.errors import InputError
 from reserve_torch.export import ad_manager
 from reserve_torch.export.distil import MAX_FIELDS, Distiller
 from reserve_torch.export.prebid import PrebidFormat, check_fields
 from reserve_torch.export.rules import RuleTable
+from reserve_torch.export.table import check_table_format, write_rules
 from reserve_torch.methods.registry import method_of
 from reserve_torch.policy import Policy
 from reserve_torch.policy.comparison import capped_values_warning, compare_log, share_of_lots
+from reserve_torch.policy.files import holds_weights
+from reserve_torch.policy.folder import receipt_of_export
+from reserve_torch.workflows.export_check import Checked, check
 
 _LOOK_UP_RULES = 500
 """For Ad Manager, the most rules in the page script. There, max_rules counts the pricing rules."""
 _AUCTIONS_FOR_TYPICAL_FLOOR = 10_000
-_FIGURES = ("revenue", "share_of_oracle", "fill_rate")
 
 
 class ExportSettings(PrebidFormat):
@@ -43,30 +49,40 @@ class Exported:
     """A table of rules that has been written."""
 
     table: RuleTable
-    comparison: pl.DataFrame
-    """What it earns beside the full model."""
+    checked: Checked
     basis: str
-    """A sentence on what those figures rest on."""
+    """A sentence on what its figures rest on."""
 
 
-def prepare(policy: Policy, format_name: str, out: Path, overwrite: bool) -> None:
-    """Refuse to replace a file unasked, and warn of a policy that has shown no gain."""
-    paths = [out / name for name in ad_manager.FILES] if format_name == "ad_manager" else [out]
-    for path in paths:
-        refuse_existing(path, overwrite)
-    if (verdict := policy.metrics.get("verdict", "gain")) != "gain":
-        warn(f"This run's verdict is {verdict}: it has shown no gain. Serve it only beside a control arm.")
+@contextmanager
+def _writing(policy: Policy, format_name: str, out: Path, overwrite: bool) -> Iterator[Path]:
+    """Yield what to write in place of `out`. An export in its own run's folder gets a receipt, to go with that run."""
+    is_folder = format_name == "ad_manager"
+    paths = [out / name for name in ad_manager.FILES] if is_folder else [out]
+    is_in_its_run = holds_weights(out.parent, policy.model.state_dict())
+    with new_files(paths, overwrite, receipt_of_export(out.name) if is_in_its_run else None) as staged:
+        if (verdict := policy.metrics.get("verdict", "gain")) != "gain":
+            warn(f"This run's verdict is {verdict}: it has shown no gain. Serve it only beside a control arm.")
+        yield staged[0].parent if is_folder else staged[0]
 
 
-def export_rules(policy: Policy, frame: Frame | None, settings: ExportSettings, out: Path) -> Exported:
+def export_rules(policy: Policy, frame: Frame | None, settings: ExportSettings, out: Path, overwrite: bool) -> Exported:
     """Choose rules on the log that `policy.spec` describes, and write them in the format of the `settings`."""
     warn_unused(*(f"data.{key}" for key in (*TRAINING_KEYS, "known", "rule")), why="the run has settled it")
     if policy.spec.floor is None:
         warn_unused("data.paid", "data.propensity", why="without data.floor, rules are scored on the bids alone")
+    refuse_to_replace_input(out, policy.spec.path)
     fields = _fields(settings, policy)
     distiller = Distiller(method_of(policy).scorer(policy), list(fields.values()), settings.max_rules)
-    export = {"prebid": _export_prebid, "ad_manager": _export_ad_manager, "table": _export_table}[settings.format]
-    return export(distiller, frame, list(fields), settings, out)
+    with _writing(policy, settings.format, out, overwrite) as staged:
+        if settings.format == "prebid":
+            return _export_prebid(distiller, frame, list(fields), settings, staged)
+        if settings.format == "ad_manager":
+            return _export_ad_manager(distiller, frame, list(fields), settings, out, staged)
+        check_table_format(out)
+        exported = _distil(distiller, _read(distiller, frame))
+        write_rules(staged, list(fields), exported.table)
+        return exported
 
 
 def _export_prebid(
@@ -88,7 +104,7 @@ def _export_prebid(
 
 
 def _export_ad_manager(
-    distiller: Distiller, frame: Frame | None, fields: list[str], settings: ExportSettings, out: Path
+    distiller: Distiller, frame: Frame | None, fields: list[str], settings: ExportSettings, out: Path, staged: Path
 ) -> Exported:
     policy = distiller.policy
     log = _read(distiller, frame)
@@ -102,7 +118,7 @@ def _export_ad_manager(
     exported = _distil(replace(distiller, servable=ladder.servable, max_rules=_LOOK_UP_RULES), log)
     control = settings.skip_rate / 100
     arms = {"control": (control, None), "model": (1 - control, exported.table)}
-    ladder.write(out, fields, arms, seen_labels=_labels_in_log(distiller, log))
+    ladder.write(out, fields, arms, seen_labels=_labels_in_log(distiller, log), staged=staged)
     return exported
 
 
@@ -115,39 +131,25 @@ def _labels_in_log(distiller: Distiller, log: Log) -> list[set[str]]:
     return labels
 
 
-def _export_table(
-    distiller: Distiller, frame: Frame | None, fields: list[str], settings: ExportSettings, out: Path
-) -> Exported:
-    check_table_name(out)
-    exported = _distil(distiller, _read(distiller, frame))
-    rows = [[*(value or "*" for value in key), reserve] for key, reserve in exported.table.rules.items()]
-    write_table(out, [pl.DataFrame(rows, [*fields, "reserve"], orient="row")])
-    return exported
-
-
-def export_onnx(policy: Policy, out: Path) -> int:
+def export_onnx(policy: Policy, out: Path, overwrite: bool) -> int:
     """Write the graph, and return on how many rows it was checked against `predict`."""
-    try:
-        from reserve_torch.export.onnx import check_onnx, currency_input, to_onnx
+    with _writing(policy, "onnx", out, overwrite) as staged:
+        try:
+            from reserve_torch.export.onnx import check_onnx, to_onnx
 
-        content = to_onnx(policy)
-    except ModuleNotFoundError as error:
-        raise InputError(f"ONNX needs {error.name}. Install the extra: pip install '.[onnx]' in a clone.") from None
-    rows = check_onnx(content, policy)
-    write_bytes(out, content)
+            content = to_onnx(policy)
+        except ModuleNotFoundError as error:
+            raise InputError(f"ONNX needs {error.name}. Install the extra: pip install '.[onnx]' in a clone.") from None
+        rows = check_onnx(content, policy)
+        write_bytes(staged, content)
     if policy.time_form.are_dates:
         note(
-            f"The graph reads {policy.spec.time!r} only as YYYY-MM-DD HH:MM:SS in UTC, or the start of that. It takes "
-            "any other form for a missing time and ignores a zone, and then differs from predict."
+            f"The graph reads {policy.spec.time!r} as YYYY-MM-DD HH:MM:SS in UTC, or the start of that. "
+            "A time in any other form or zone gets a reserve of NaN."
         )
     if policy.provenance.capped_share:
         warn(capped_values_warning(policy.bounds.cap, policy.provenance.capped_share))
-    if currency_column := currency_input(policy):
-        warn(
-            f"The graph's reserves are in {policy.currency}. For prices in another currency of data.rates, also feed "
-            f"it the input {currency_column!r}; without that it converts nothing, and differs from predict."
-        )
-    elif policy.spec.rates:
+    if policy.spec.rates:
         note(f"The graph's reserves are in {policy.currency}, whatever the currency of a request.")
     return rows
 
@@ -201,32 +203,21 @@ def _read(distiller: Distiller, frame: Frame | None, is_enforced_by_bid: bool = 
 
 
 def _distil(distiller: Distiller, log: Log) -> Exported:
-    """Fit the table to the whole log, after checking on its last fifth how such a table carries over."""
+    """Choose the table, check it, and tell what its server must know."""
     policy = distiller.policy
-    table = distiller.fit(log)
-    if share := distiller.share_under_value(table, log):
+    warn_of_strays(log)
+    tables = distiller.fit(log)
+    checked = check(distiller, tables, log)
+    if share := distiller.share_under_value(tables.served, log):
         warn(
             f"The table's reserve is under the seller's value in {share_of_lots(share)}, since a rule cannot see a "
             "lot's value. Have your server take the greater of the two, or export with format=onnx."
         )
     if policy.spec.rates:
         note(f"The table's reserves are in {policy.currency}, whatever the currency of a request.")
-    rows = _compared(distiller, table, log, "all of this log")
-    if len(log) >= 5 * MIN_AUCTIONS:
-        earlier, later = log.split(0.2)
-        rows += _compared(distiller, distiller.fit(earlier), later, "a held-out fifth")
     if policy.spec.quality:
         note(
             f"The table's reserves apply to bid × {policy.spec.quality}: divide by a bidder's quality "
             "for a price per click."
         )
-    schema = {"reserves": pl.String, "auctions": pl.String} | dict.fromkeys(_FIGURES, pl.Float64)
-    return Exported(table, pl.DataFrame(rows, schema, orient="row"), distiller.scorer.basis)
-
-
-def _compared(distiller: Distiller, table: RuleTable, log: Log, where: str) -> list[list[Any]]:
-    scores = {
-        "Table as served": distiller.score(table, log),
-        "Full model": distiller.score(None, log),
-    }
-    return [[name, where, *(score[figure] for figure in _FIGURES)] for name, score in scores.items()]
+    return Exported(tables.served, checked, distiller.scorer.basis)

@@ -9,7 +9,7 @@ import reserve_torch as rt
     ("header", "ending", "features"),
     [
         ("slot,bid,", "", ("slot",)),
-        ("slot,bid,", "late", ("slot", "column_3")),
+        ("slot,bid,", "late", ("slot",)),
     ],
 )
 def test_the_log_is_read(tmp_path, header, ending, features):

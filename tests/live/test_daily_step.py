@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 
 import reserve_torch as rt
-from reserve_torch.live.folder.step import Folder
+from reserve_torch.policy.folder import ResultsFolder
 from reserve_torch.simulation import Publisher
 
 STEP = "experiment", "data=prebid", "data.path=events.jsonl", "out=live"
@@ -132,8 +132,8 @@ def test_settings_are_remembered_and_the_sellers_other_floors_kept(cli, prebid_j
 
 def test_two_steps_at_once_and_a_kill_at_any_write_do_no_harm(cli, tmp_path, monkeypatch):
     cli("experiment", "start=0.3", "fields=[unit]", "out=start")
-    with Folder.locked(tmp_path / "start"):
-        assert "Another step" in cli("experiment", "out=start", status=2).err
+    with ResultsFolder(tmp_path / "start").claimed():
+        assert "Another command" in cli("experiment", "out=start", status=2).err
     served = rt.FloorExperiment.load("start/state.json").assign(
         (site := Publisher(units=2, auctions=500).open()).requests()
     )

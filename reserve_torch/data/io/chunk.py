@@ -9,6 +9,7 @@ from functools import cached_property
 import polars as pl
 
 from reserve_torch._core import limits
+from reserve_torch._core.findings import Doubt
 from reserve_torch._core.messages import warn
 from reserve_torch.errors import InputError, suggest
 
@@ -84,6 +85,8 @@ class Chunk:
     """Whether semicolons part the cells, as is usual where the decimal mark is a comma."""
     from_folders: tuple[str, ...] = ()
     """The columns that are not in the file, but in the names of its folders."""
+    nameless: tuple[str, ...] = ()
+    """The columns whose header cell is empty, as beside a table. They are read only if they are asked for."""
 
     @property
     def is_text(self) -> bool:
@@ -161,14 +164,11 @@ class BadRows:
         if biases:
             self.biasing_rows += count
 
-    def warn_of_skipped(self) -> None:
-        """Warn of the rows that were skipped, if any, and of the bias that they leave."""
+    def warn_of_skipped(self) -> list[Doubt]:
+        """Warn of the rows that were skipped, if any. Returns the doubt about the bias that they leave."""
         if not self.counts:
-            return
-        message = f"Skipped {self.counts.total():,} bad row(s): {self.summary()}."
-        if self.biasing_rows:
-            message += f" {bias_warning(self.biasing_rows)}"
-        warn(message)
+            return []
+        return warn_of_left_out(f"Skipped {self.counts.total():,} bad row(s): {self.summary()}.", self.biasing_rows)
 
     def summary(self) -> str:
         """The count and the first place for each reason, as part of a sentence."""
@@ -176,12 +176,17 @@ class BadRows:
         return "; ".join(parts)
 
 
-def bias_warning(count: int) -> str:
-    """The sentence that follows a count of skipped rows or events, of which `count` go with the outcome."""
-    return (
-        f"{count:,} of them go with the outcome, such as lots that did not sell, so the revenue and the reserves "
-        "are biased without them."
+def warn_of_left_out(what: str, with_the_outcome: int) -> list[Doubt]:
+    """Warn of skipped rows or events. It is a doubt too if some of them go with the outcome."""
+    if not with_the_outcome:
+        warn(what)
+        return []
+    doubt = Doubt(
+        f"{what} {with_the_outcome:,} of them go with the outcome, such as lots that did not sell, so the revenue and "
+        "the reserves are biased without them."
     )
+    warn(doubt.reason)
+    return [doubt]
 
 
 def fold(name: str) -> str:
@@ -205,9 +210,9 @@ def parents_of(name: str) -> list[str]:
     return [fold(".".join(keys[:length])) for length in range(len(keys) - 1, 0, -1)]
 
 
-def name_for_nameless(number: int) -> str:
-    """What a column with an empty header cell is called, by its place from 1."""
-    return f"column_{number}"
+def nameless_of(header: Sequence[str], names: Sequence[str]) -> tuple[str, ...]:
+    """Those of `check_header`'s names that it made up for an empty cell."""
+    return tuple(name for cell, name in zip(header, names, strict=True) if not cell.strip())
 
 
 def check_header(source: str, header: Sequence[str], request: Request) -> list[str]:
@@ -221,7 +226,7 @@ def check_header(source: str, header: Sequence[str], request: Request) -> list[s
 
     names: dict[str, None] = {}  # A set that keeps its order.
     for number, cell in enumerate(header, 1):
-        name = cell.strip() or name_for_nameless(number)
+        name = cell.strip() or f"column_{number}"
         if request.wants(name):
             _refuse_pattern(source, name)
         if name in names:

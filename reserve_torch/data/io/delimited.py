@@ -10,7 +10,7 @@ import polars as pl
 
 from reserve_torch._core.messages import warn
 from reserve_torch._core.storage import restore_formulas
-from reserve_torch.data.io.chunk import BadRows, Chunk, Request, check_header, fold
+from reserve_torch.data.io.chunk import BadRows, Chunk, Request, check_header, fold, nameless_of
 from reserve_torch.data.io.decoding import LineBlock, count_byte
 from reserve_torch.data.io.dialect import HEAD_LINES, Dialect, sniff
 from reserve_torch.data.io.total_labels import SUMMARY
@@ -60,6 +60,7 @@ class _BlockParser:
         self._request = request
         self._bad = bad
         self._names = check_header(source, dialect.header, request)
+        self._nameless = nameless_of(dialect.header, self._names)
         self._wanted = request.places_in(self._names)
         self._has_told_of_nul = False
         self._skips_underline = not request.verbatim and "-" not in (spec.unsold or ())
@@ -77,7 +78,8 @@ class _BlockParser:
         if frame is None:
             frame, lines = self._read_by_line(first_line, block)
         frame = restore_formulas(frame)
-        return Chunk(frame, self._source, lines, "line", "csv", is_semicolon=self._dialect.delimiter == ";")
+        is_semicolon = self._dialect.delimiter == ";"
+        return Chunk(frame, self._source, lines, "line", "csv", is_semicolon, nameless=self._nameless)
 
     def _read_regular(self, block: bytes) -> pl.DataFrame | None:
         """The block's rows, or None unless each line is one whole row of data.
@@ -148,7 +150,11 @@ class _BlockParser:
         """False for the header again, as in files that were joined, and for a blank row that need not be kept."""
         if row == self._dialect.header:
             return False
-        if "".join(row).strip():
+        cells = row
+        if self._nameless and len(row) == len(self._names):
+            # A note beside the table makes no row of it.
+            cells = [cell for cell, name in zip(row, self._dialect.header, strict=True) if name.strip()]
+        if "".join(cells).strip():
             return True
         return self._request.verbatim and max(len(row), 1) == len(self._names)
 

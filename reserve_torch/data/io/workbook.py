@@ -1,6 +1,9 @@
 """Excel workbooks: finding the sheet and the row where the table starts, and reading it."""
 
+import fnmatch
 import io
+import logging
+import re
 import zipfile
 from typing import Any, NamedTuple
 
@@ -8,10 +11,14 @@ import polars as pl
 
 from reserve_torch._core import limits
 from reserve_torch.data.io.archives import is_office_document
-from reserve_torch.data.io.chunk import Chunk, Request, check_header
+from reserve_torch.data.io.chunk import Chunk, Request, check_header, nameless_of
 from reserve_torch.data.io.dialect import HEAD_LINES, find_header
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
+
+_HEAD_BYTES = 4096
+_STATED_EXTENT = re.compile(rb'dimension ref="[A-Z]+\d+:(?P<column>[A-Z]{1,3})(?P<row>\d+)"')
+_FILLED_CELL = r'[<:]c (?:[^>]*? )?r="(?<column>[A-Z]+)(?<row>\d{1,18})"[^>/]*>'
 
 
 class _Sheet(NamedTuple):
@@ -25,6 +32,8 @@ def read_workbook(path: str, content: bytes, request: Request, spec: DataSpec) -
     """The table in an xlsx file, without its empty rows."""
     import fastexcel
 
+    # It would tell of each empty column that it cannot find a type for.
+    logging.getLogger("fastexcel").setLevel(logging.ERROR)
     try:
         _check_archive(path, content)
         book = fastexcel.read_excel(content)
@@ -42,8 +51,11 @@ def read_workbook(path: str, content: bytes, request: Request, spec: DataSpec) -
     if frame.width != len(names):
         raise InputError(f"{source} has {frame.width} columns, but {len(names)} names.")
     frame.columns = names
-    is_filled = frame.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
-    return Chunk(frame, source, sheet.header_rows + 1, "row", "xlsx").filter(is_filled)
+    nameless = nameless_of(sheet.header, names)
+    # A note beside the table makes no row of it.
+    table = frame if len(nameless) == len(names) else frame.drop(nameless)
+    is_filled = table.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
+    return Chunk(frame, source, sheet.header_rows + 1, "row", "xlsx", nameless=nameless).filter(is_filled)
 
 
 def _check_archive(path: str, content: bytes) -> None:
@@ -52,8 +64,41 @@ def _check_archive(path: str, content: bytes) -> None:
         if not is_office_document(archive):
             raise InputError(f"{path} is an archive inside another. Unpack the outer one.")
         unzipped_bytes = sum(member.file_size for member in archive.infolist())
-    if unzipped_bytes > limits.DOCUMENT_BYTES:
-        raise InputError(f"{path} unzips to over {limits.DOCUMENT_BYTES // 2**20} MiB, the limit. Save it as CSV.")
+        if unzipped_bytes > limits.DOCUMENT_BYTES:
+            raise InputError(f"{path} unzips to over {limits.DOCUMENT_BYTES // 2**20} MiB, the limit. Save it as CSV.")
+        for name in fnmatch.filter(archive.namelist(), "*/worksheets/*.xml"):
+            _check_extent(path, archive, name)
+
+
+def _check_extent(path: str, archive: zipfile.ZipFile, name: str) -> None:
+    """Refuse a sheet that a stray cell makes too large. The reader sets memory aside for all cells up to that one."""
+    with archive.open(name) as sheet:
+        stated = _STATED_EXTENT.search(sheet.read(_HEAD_BYTES))
+    if stated and _is_within_limits(stated["column"].decode(), int(stated["row"])):
+        return
+
+    # The stated extent also counts empty cells that were formatted, which take no memory.
+    tags = pl.Series([archive.read(name).decode(errors="replace")]).str.extract_all(_FILLED_CELL).explode()
+    cells = tags.drop_nulls().str.extract_groups(_FILLED_CELL).struct.unnest()
+    if not len(cells):
+        return
+    column = max(cells["column"].unique(), key=_column_number)
+    row = int(cells["row"].cast(pl.Int64).to_numpy().max())
+    if not _is_within_limits(column, row):
+        raise InputError(
+            f"{path} has a sheet that reaches to column {column} and row {row:,}, and the limit is "
+            f"{limits.COLUMNS:,} columns and {limits.SHEET_CELLS:,} cells. Delete any stray cell outside the table."
+        )
+
+
+def _is_within_limits(column: str, row: int) -> bool:
+    columns = _column_number(column)
+    return columns <= limits.COLUMNS and columns * row <= limits.SHEET_CELLS
+
+
+def _column_number(letters: str) -> int:
+    """A is 1, and AA is 27."""
+    return sum((ord(letter) - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters)))
 
 
 def _choose_sheet(path: str, book: Any, request: Request, spec: DataSpec) -> _Sheet:

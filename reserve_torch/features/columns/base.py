@@ -52,6 +52,9 @@ class Graph(Protocol):
     def look_up(self, text: Node, table: Mapping[str, int], default: int) -> Node:
         """The entry of `table` for each string, or `default` where it has none."""
 
+    def label_codes(self, text: Node, codes: Mapping[str, int], plain_codes: Mapping[str, int]) -> Node:
+        """Each label's entry of `codes`; or else that of `plain_codes` for it without spaces or capitals; or else 0."""
+
     def to_double(self, values: Node) -> Node:
         """Integers or booleans, cast to doubles."""
 

@@ -1,6 +1,7 @@
 """Labels, as codes."""
 
 import re
+import string
 import unicodedata
 from functools import cached_property
 from typing import Self
@@ -18,15 +19,18 @@ _LEAST_COUNT = 2
 """A level that is seen only once teaches nothing, and shares code 0."""
 _SHORT_COLUMN = 200
 """A dict is faster than Polars for this many rows, and one more for each level."""
+_PLAIN = str.maketrans(string.ascii_uppercase, string.ascii_lowercase, " ")
 _WHOLE_NUMBER = re.compile(r"(-?(?:0|[1-9]\d{0,14}))(?:\.0)?")
 
 
 class LabelColumn(CodedColumn, built_in=True):
     """Level i has code i + 1, the commonest first. Code 0 is for rare and unseen levels.
 
+    A label that is no level takes the code of the one level that matches it but for case or spaces.
+
     >>> column = LabelColumn(name="slot", levels=("home", "7"))
-    >>> column.encode(pl.DataFrame({"slot": ["home", "7.0", "new"]})).tolist()
-    [1, 2, 0]
+    >>> column.encode(pl.DataFrame({"slot": ["home", "7.0", "new", "Home"]})).tolist()
+    [1, 2, 0, 1]
     """
 
     reads = "labels"
@@ -57,13 +61,33 @@ class LabelColumn(CodedColumn, built_in=True):
                 other_codes[spelling] = code
         return other_codes | own_codes
 
+    @cached_property
+    def plain_codes(self) -> dict[str, int]:
+        """The code of each level by its `plain_label`. That is 0 where several levels have the same."""
+        codes: dict[str, int] = {}
+        for spelling, code in self.codes.items():
+            # A graph can change the case of A to Z only, so the usual cases of other letters are listed.
+            cases = (
+                [spelling] if spelling.isascii() else [spelling, spelling.lower(), spelling.upper(), spelling.title()]
+            )
+            for plain in map(plain_label, cases):
+                codes[plain] = code if codes.get(plain, code) == code else 0
+        return codes
+
+    def _code_of(self, label: str | None) -> int:
+        return self.codes.get(label or "") or self.plain_codes.get(plain_label(label or ""), 0)
+
     def encode(self, frame: pl.DataFrame) -> Integers:
         labels = frame[self.name]
         # Polars builds its hash table anew on each call, which only a long column repays.
         if len(labels) < _SHORT_COLUMN + len(self.levels):
-            return np.array([self.codes.get(label, 0) for label in labels.to_list()], dtype=np.int64)
-        spellings, codes = self._codes_as_series
-        return labels.replace_strict(spellings, codes, default=0, return_dtype=pl.Int64).to_numpy()
+            return np.array([self._code_of(label) for label in labels.to_list()], dtype=np.int64)
+        codes = labels.replace_strict(*self._codes_as_series, default=0, return_dtype=pl.Int64)
+        missed = (codes == 0).arg_true()
+        if len(missed):
+            plain = plain_labels(labels.gather(missed))
+            codes = codes.scatter(missed, plain.replace_strict(*self._plain_codes_as_series, default=0))
+        return codes.to_numpy()
 
     def encode_one(self, row: Row) -> int | None:
         value = single_value(row, self.name)
@@ -72,13 +96,14 @@ class LabelColumn(CodedColumn, built_in=True):
         label = str(value)
         if label != label.strip():
             return None
-        return self.codes.get(label, 0)
+        return self._code_of(label)
 
     def to_onnx(self, graph: Graph) -> Node:
-        return graph.look_up(graph.input(self.name), self.codes, 0)
+        return graph.label_codes(graph.input(self.name), self.codes, self.plain_codes)
 
     def made_up_values(self, rng: np.random.Generator, rows: int) -> pl.Series:
-        labels = pl.Series([*self.levels[:1], "a level never seen", "", *self.levels[1:]])
+        respelt = [f" {level.upper()} " for level in self.levels[:1] if level.isprintable()]
+        labels = pl.Series([*self.levels[:1], "a level never seen", "", *respelt, *self.levels[1:]])
         # The cube favours the start of the list, so the odd labels turn up however many levels there are.
         places = len(labels) * rng.random(rows) ** 3
         return labels.gather(places.astype(int))
@@ -93,9 +118,25 @@ class LabelColumn(CodedColumn, built_in=True):
 
     @cached_property
     def _codes_as_series(self) -> tuple[pl.Series, pl.Series]:
-        spellings = pl.Series(list(self.codes), dtype=pl.String)
-        codes = pl.Series(list(self.codes.values()), dtype=pl.Int64)
-        return spellings, codes
+        return _as_series(self.codes)
+
+    @cached_property
+    def _plain_codes_as_series(self) -> tuple[pl.Series, pl.Series]:
+        return _as_series(self.plain_codes)
+
+
+def plain_label(label: str) -> str:
+    """A label without its spaces, and with A to Z in lower case."""
+    return label.translate(_PLAIN)
+
+
+def plain_labels(labels: pl.Series) -> pl.Series:
+    """`plain_label` of each."""
+    return labels.str.replace_many([*string.ascii_uppercase, " "], [*string.ascii_lowercase, ""])
+
+
+def _as_series(codes: dict[str, int]) -> tuple[pl.Series, pl.Series]:
+    return pl.Series(list(codes), dtype=pl.String), pl.Series(list(codes.values()), dtype=pl.Int64)
 
 
 def commonest_first(values: pl.Series, min_count: int) -> pl.Series:

@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 
+from reserve_torch._core.types import Floats
 from reserve_torch.data.io.times import DAY, is_calendar
 
 _MOST_STRAY_SHARE = 0.1
@@ -14,6 +15,9 @@ _LENGTHS_FOR_ALL_ROWS = 50
 of a new season."""
 _PAUSES_TO_A_STRAY = 3
 """A stray is also further off than this many of the log's longest pauses, such as its weekends."""
+_FEWEST_IN_A_QUIET_STRETCH = 10
+_LONGEST_OVER_USUAL_PAUSE = 20
+_MOST_DAYS_BETWEEN_SALES = 7
 
 
 def usual_range(times: pl.Series) -> tuple[float, float]:
@@ -41,7 +45,23 @@ def usual_range(times: pl.Series) -> tuple[float, float]:
         earliest = max(earliest, start - margin)
         latest = min(latest, end + margin)
         set_aside //= 2
-    return float(earliest), float(latest)
+    longest_quiet = _MOST_DAYS_BETWEEN_SALES * DAY if is_calendar(times) else np.inf
+    return -_past_quiet_times(-ordered[::-1], -earliest, longest_quiet), _past_quiet_times(
+        ordered, latest, longest_quiet
+    )
+
+
+def _past_quiet_times(ordered: Floats, latest: float, longest_quiet: float) -> float:
+    """`latest`, or else the end of the quiet stretch that leads on from it: many rows that follow at their own pace."""
+    last_usual = np.searchsorted(ordered, latest, side="right") - 1
+    beyond = np.unique(ordered[last_usual:])
+    if len(beyond) <= _FEWEST_IN_A_QUIET_STRETCH:
+        return float(latest)
+    pauses = np.diff(beyond)
+    usual_pause = np.median(pauses)
+    joined = int(np.cumprod(pauses <= _LONGEST_OVER_USUAL_PAUSE * usual_pause).sum())
+    is_quiet_stretch = joined >= _FEWEST_IN_A_QUIET_STRETCH and usual_pause <= longest_quiet
+    return float(beyond[joined] if is_quiet_stretch else latest)
 
 
 def is_usual(times: pl.Series) -> pl.Series:

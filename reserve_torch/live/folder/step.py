@@ -2,13 +2,10 @@
 
 import hashlib
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-import filelock
 import polars as pl
 
 from reserve_torch._core.messages import warn
@@ -21,14 +18,14 @@ from reserve_torch.data.reader import log_files, read_chunks, read_log, refuse_g
 from reserve_torch.data.schema import Schema
 from reserve_torch.data.spec import DataSpec
 from reserve_torch.errors import InputError
-from reserve_torch.export.ad_manager import SCRIPT_FILE
+from reserve_torch.export.ad_manager import FILES, SCRIPT_FILE
 from reserve_torch.live.experiment import FloorExperiment
 from reserve_torch.live.folder import served_files, unmet_rules
 from reserve_torch.live.folder.history import STATE_FILE, History
 from reserve_torch.live.folder.rule_tables import served_arms
 from reserve_torch.live.folder.served_files import PREBID_FILE
 from reserve_torch.live.observing import observe_log, observe_report
-from reserve_torch.live.site.files import write_site_files
+from reserve_torch.live.site.files import NGINX_CONFIG, PAGE_SCRIPT, write_site_files
 from reserve_torch.live.site.inbox import Intake, warn_if_silent
 from reserve_torch.live.sources.auctions import EVENT_LABELS, SAMPLED_AUCTIONS, TABLE_LABELS
 from reserve_torch.live.sources.reports import Report, is_report_file, read_report_files
@@ -36,7 +33,8 @@ from reserve_torch.live.sources.wins import SALE
 from reserve_torch.live.traffic import key_names
 
 _ARMS_FILE = "floors.csv"
-_LOCK_FILE = ".lock"
+SERVED_FILES = (_ARMS_FILE, PREBID_FILE, NGINX_CONFIG, PAGE_SCRIPT, *FILES)
+"""Those that an experiment may write beside its state and its results."""
 _SERVER_SKIP_SLACK = 0.01
 """Prebid Server skips with a chance of (rate + 1) / 101."""
 _FEWEST_TO_MEET_RULES = 500
@@ -52,23 +50,6 @@ class Folder:
         self.state = experiment.state
         self.history = History(path)
         self._as_opened = self._contents()
-
-    @staticmethod
-    @contextmanager
-    def locked(path: Path) -> Iterator[None]:
-        """The system frees the lock when its holder dies. A first step that fails leaves no folder."""
-        path.mkdir(parents=True, exist_ok=True)
-        try:
-            lock = filelock.FileLock(path / _LOCK_FILE, timeout=0).acquire()
-        except filelock.Timeout:
-            raise InputError(
-                f"Another step is at work in {path}. Nothing was changed; try again when it ends."
-            ) from None
-        with lock:
-            try:
-                yield
-            finally:
-                _remove_if_unused(path)
 
     @property
     def served_file(self) -> Path:
@@ -178,7 +159,7 @@ class Folder:
 
     def write_best_floors(self) -> None:
         """The policy, and each segment's arms."""
-        self.experiment.policy.save(self.path, overwrite=True)
+        self.experiment.policy.write(self.path)
         share = pl.col("arm").replace_strict(self.experiment.shares, return_dtype=pl.Float64)
         write_table(self.path / _ARMS_FILE, [self.experiment.propose().with_columns(share=share.round(4))])
 
@@ -236,10 +217,3 @@ def read_base(path: Path) -> dict[str, Any]:
     if not first.rules:
         raise InputError(f"{path} has no floors.")
     return {"fields": first.fields, "currency": first.currency, "rules": list(first.rules.items())}
-
-
-def _remove_if_unused(folder: Path) -> None:
-    if [child.name for child in folder.iterdir()] == [_LOCK_FILE]:
-        (folder / _LOCK_FILE).unlink()
-        with suppress(OSError):
-            folder.rmdir()

@@ -24,6 +24,7 @@ from reserve_torch.live.site.floods import FloodGuard
 from reserve_torch.live.sources.reports import Report
 from reserve_torch.live.state import Inbox, State
 from reserve_torch.live.traffic import DAY_DIGEST
+from reserve_torch.policy.folder import ResultsFolder
 
 _DAY_FILE = re.compile(r"(?P<day>\d{4}-\d\d-\d\d)(\..+)?\.log")
 """Files that were copied from other collectors have a name of their own before the ending."""
@@ -130,8 +131,8 @@ class Intake:
         assert fields is not None
         floods = FloodGuard(self._known_segments(len(fields)), inbox.busy_minute)
         id_paths = [self.folder / "seen" / Path(name).name for name in inbox.id_files]
-        scratch = self.folder / ".partial"
-        scratch.mkdir(exist_ok=True)
+        scratch = ResultsFolder(self.folder).scratch
+        scratch.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=scratch) as shelf:
             earlier_ids = [path for path in id_paths if path.exists()]
             collected = read_day(day.paths, self._collector(fields), floods, earlier_ids, Path(shelf))

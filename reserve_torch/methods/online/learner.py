@@ -19,6 +19,7 @@ from reserve_torch.errors import InputError
 from reserve_torch.methods.online.stepper import OnlineStepper
 from reserve_torch.models.online import Online
 from reserve_torch.policy import Bounds, Policy, load
+from reserve_torch.policy.comparison import refuse_log_in_other_currency
 from reserve_torch.policy.profile import LogProfile, random_sample
 
 _FEWEST_PROFILED = 500
@@ -164,6 +165,8 @@ class OnlineLearner:
         schema = None if current is None else current.encoder.columns
         time_form = None if current is None else current.time_form
         log = read_log(self._stepper.spec, frame, schema=schema, may_be_empty=True, time_form=time_form)
+        if current is not None:
+            refuse_log_in_other_currency(current, log)
         if len(log):
             self._stepper.step(log.collect(), log.schema)
         if len(log) >= _FEWEST_PROFILED and self._stepper.current is not None:

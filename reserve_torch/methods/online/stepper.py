@@ -107,10 +107,10 @@ def _with_new_levels(policy: Policy, auctions: pl.DataFrame) -> Policy:
     labels = []
     has_grown = False
     for column in policy.encoder.labels:
-        is_unseen = column.encode(auctions) == 0
-        new_levels = auctions[column.name].filter(is_unseen).unique(maintain_order=True)
+        distinct = auctions[column.name].unique(maintain_order=True)
+        new_levels = [label for label in distinct.to_list() if label not in column.codes]
         check_level_count(column.name, len(column.levels) + len(new_levels))
-        if len(new_levels):
+        if new_levels:
             column = LabelColumn(name=column.name, levels=(*column.levels, *new_levels))
             has_grown = True
         labels.append(column)

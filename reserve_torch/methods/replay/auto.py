@@ -12,7 +12,7 @@ from reserve_torch.methods.leaderboard import LOGGED, Leaderboard
 from reserve_torch.methods.model_choices import model_choices
 from reserve_torch.methods.problem import Candidate, FitProblem
 from reserve_torch.methods.replay.curves import train_curves, untrained_curves
-from reserve_torch.methods.replay.exact import SegmentSearch, fit_shared
+from reserve_torch.methods.replay.exact import SegmentSearch, cross_validated_lead, fit_shared
 from reserve_torch.methods.replay.hidden_bids import HiddenBids
 from reserve_torch.methods.replay.recipes import fit_model, is_trained_by_gradient
 from reserve_torch.models import Demand, ReserveModel
@@ -23,6 +23,7 @@ from reserve_torch.models.segments import Segments
 NO_RESERVE = "no reserve"
 _SMALL_LOG = 5000
 """On fewer auctions, a linear model can often show a gain where the network cannot."""
+_CROSS_VALIDATED_AUCTIONS = 20_000
 _FEWEST_ATOMS_TO_BLEND = 5
 """What the segments add to the network is the exact prices at which each one's bids pile up."""
 _NETWORK_PRIORS = (30.0, 300.0)
@@ -46,13 +47,15 @@ def choose_automatically(
     label = "shared constant" if problem.mechanism.personal else "constant"
     constant = board.enter(fit_shared(problem, Constant.Settings().guard, label))
 
+    is_constant_proven = _is_constant_proven(problem, board.lead(constant, no_reserve), evidence)
+
     def choose_among(models: list[Candidate]) -> Candidate:
         best = max(models, key=lambda candidate: board.revenues[candidate.label], default=constant)
         # A step up in complexity must be more than luck, and the step from no reserve most of all.
         passes = board.lead(best, no_reserve) > evidence
         if passes and board.lead(best, constant) > evidence / 2:
             chosen = best
-        elif board.lead(constant, no_reserve) > evidence:
+        elif is_constant_proven:
             chosen = constant
         else:
             chosen = best if passes else no_reserve
@@ -75,6 +78,19 @@ def choose_automatically(
         linear = Selection.parse("model", {"name": "linear", "link": "log"}, model_choices())
         entered += _enter_models(board, [linear], hidden, is_brief=False)
     return choose_among(entered)
+
+
+def _is_constant_proven(problem: FitProblem, lead: float, evidence: float) -> bool:
+    """Whether a constant beats no reserve, given its `lead` on the validation auctions.
+
+    Where those leave it open, the training auctions have their say too. One number is cheap to cross-validate.
+    """
+    if lead > evidence or lead < -evidence / 2 or problem.settings.min_fill_rate:
+        return lead > evidence
+    training = problem.train.sample.subsample(_CROSS_VALIDATED_AUCTIONS)
+    of_training = cross_validated_lead(problem, training)
+    share = len(training) / (len(training) + len(problem.validation))
+    return math.sqrt(share) * of_training + math.sqrt(1 - share) * lead > evidence
 
 
 def _may_check_briefly(problem: FitProblem, models: list[Selection]) -> bool:

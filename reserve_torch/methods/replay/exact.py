@@ -8,6 +8,7 @@ import torch
 from reserve_torch._core.messages import track
 from reserve_torch._core.options import Selection
 from reserve_torch.errors import InputError, suggest
+from reserve_torch.evaluation.intervals import lead
 from reserve_torch.features.batch import Batch
 from reserve_torch.features.loader import EncodedLog
 from reserve_torch.mechanisms import GSP, Eager
@@ -16,7 +17,9 @@ from reserve_torch.models.constant import Constant
 from reserve_torch.models.segments import Segments, evidence
 from reserve_torch.solvers import guarded_reserve
 from reserve_torch.solvers.tail import Tail
+from reserve_torch.training.revenue import settle
 
+_FOLDS = 5
 _SEARCH_AUCTIONS = 100_000
 _SEGMENT_SIZES = (10, 40, 160)
 """The values of `min_auctions` that are tried."""
@@ -60,6 +63,17 @@ def fit_shared(problem: FitProblem, guard: float, label: str = "constant") -> Ca
         return Constant(problem.layout, reserve)
 
     return Candidate(label, fit(problem.train), fit, is_exact=True)
+
+
+def cross_validated_lead(problem: FitProblem, auctions: Batch) -> float:
+    """By how many standard errors a constant beats no reserve, where each fold is priced by the others."""
+    fold = torch.arange(len(auctions)) * _FOLDS // len(auctions)
+    others = [auctions.take((fold != left_out).nonzero()[:, 0]) for left_out in range(_FOLDS)]
+    constants = auctions.top.new_tensor([problem.mechanism.best_constant(part, **problem.limits) for part in others])
+    reserve = auctions.per_reserve(constants[fold])
+    with_constant = settle(problem.mechanism, problem.settings.bounds, reserve, auctions)
+    without = settle(problem.mechanism, problem.settings.bounds, torch.zeros_like(reserve), auctions)
+    return lead(auctions, with_constant.revenue, without.revenue)
 
 
 def bidder_reserves(problem: FitProblem, prices: Batch, rule: str, min_auctions: int) -> Segments:

@@ -5,8 +5,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from reserve_torch._core.findings import Doubt
 from reserve_torch._core.messages import note, warn
-from reserve_torch.data.io.chunk import WHY_NOT_TO_SKIP, bias_warning
+from reserve_torch.data.io.chunk import WHY_NOT_TO_SKIP, warn_of_left_out
 from reserve_torch.data.io.prebid.wins import Win
 from reserve_torch.errors import InputError
 
@@ -68,8 +69,9 @@ class Tally:
                 f"In {count:,} of them {cause}, first at {where}{detail}. {remedy}."
             )
 
-    def tell(self) -> None:
-        """Tell the user of every event that was left out or changed."""
+    def tell(self) -> list[Doubt]:
+        """Tell the user of every event that was left out or changed. Returns the doubt about any bias from that."""
+        doubts = []
         if self.bad:
             causes = [
                 f"{count:,} where {cause} (first at {self.examples[cause].where})"
@@ -77,13 +79,14 @@ class Tally:
             ]
             bad = self.bad.total()
             message = f"Left out {bad:,} bad event(s) of {self.good + bad:,}: {'; '.join(causes)}."
-            warn(f"{message} {bias_warning(self.with_bad_bids)}" if self._is_biased else message)
+            doubts = warn_of_left_out(message, self.with_bad_bids if self._is_biased else 0)
         if self.repeated:
             note(f"{self.repeated:,} event(s) repeat an earlier one, as when a browser retries. Each counts once.")
         if self.good and self.without_time == self.good:
             warn("No event has a timestamp that can be read, so they are taken in the order of the files.")
         elif self.without_time:
             note(f"{self.without_time:,} event(s) have a missing or absurd timestamp, and take their neighbour's.")
+        return doubts
 
     @property
     def _most_strays(self) -> float:

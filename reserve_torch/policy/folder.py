@@ -1,0 +1,136 @@
+"""A folder of results, such as a run's: which of its files are ours, and replacing those by a new set."""
+
+import re
+import shutil
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+
+from reserve_torch._core.messages import note
+from reserve_torch._core.output import Output, checksum, names_in, read_receipt
+from reserve_torch._core.storage import read_versioned
+from reserve_torch.errors import InputError
+from reserve_torch.policy.files import POLICY_FILE, holds_run, names_of_policy
+
+METRICS_VERSION = 1
+RESULT_FILES = ("metrics.json", "report.html", "config.yaml")
+LOG_FILES = ("logs/metrics.csv", "logs/hparams.yaml")
+STUDY_FILE = "study.db"
+"""It grows in place, so that a search can be resumed, and outlasts the results that are replaced."""
+
+_STUDY_NAME = re.compile(r"v\d+-[0-9a-f]{16}")
+_RECEIPT = ".written.json"
+_EXPORT_RECEIPTS = ".written.*.json"
+_CHECKPOINTS = "checkpoints-" + 16 * "[0-9a-f]" + "*"
+
+
+def receipt_of_export(name: str) -> str:
+    """The name of the receipt by which an export in a run's folder goes when that run is replaced."""
+    return _EXPORT_RECEIPTS.replace("*", name)
+
+
+class ResultsFolder:
+    """Write to `staged` within `claimed`, and then `publish`."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.partial = path / ".partial"
+        """Holds the checkpoints, which outlast a failure."""
+        self._output = Output(path, self.partial / "reserve-torch")
+        self.staged = self._output.staged
+        self.scratch = self._output.work / "scratch"
+        """For files that go when the command ends, however it ends."""
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Lock the folder for the block. One that is still empty afterwards, and was not there before, is removed."""
+        if self.path.is_file():
+            raise InputError(f"{self.path} is a file, and a run is a folder.")
+        with self._output.locked():
+            shutil.rmtree(self.scratch, ignore_errors=True)
+            yield
+        with suppress(OSError):
+            self.partial.rmdir()
+
+    def holds_results(self) -> bool:
+        return holds_run(self.path) or bool(self._metrics())
+
+    def checkpoints(self) -> list[Path]:
+        """The folders that interrupted runs left."""
+        return list(self.partial.glob(_CHECKPOINTS))
+
+    def holds_our_study(self) -> bool:
+        """Whether the folder has a database of Optuna's with none but our studies in it."""
+        database = self.path / STUDY_FILE
+        if not database.is_file():
+            return False
+        with suppress(sqlite3.Error), closing(sqlite3.connect(database)) as connection:
+            return all(_STUDY_NAME.fullmatch(name) for (name,) in connection.execute("SELECT study_name FROM studies"))
+        return False
+
+    def refuse_others_files(self, names: Iterable[str]) -> None:
+        """Raise an `InputError` if writing these would replace a file that we cannot show that we wrote."""
+        own = self._own_files()
+        for name in names:
+            if name not in own and (self.path / name).exists():
+                raise InputError(
+                    f"{self.path / name} would be replaced, and reserve-torch did not write it. "
+                    "Move it, or choose another folder."
+                )
+
+    def publish(self, replaces_all: bool = True) -> None:
+        """Put the staged files in place. With `replaces_all`, the earlier results and their exports go."""
+        new = names_in(self.staged)
+        self.refuse_others_files(new)
+        stale = self._stale_files(new) if replaces_all else []
+        # A policy's own files show what they are.
+        needs_receipt = set(new) != set(names_of_policy(self.staged))
+        self._output.publish(stale, _RECEIPT if needs_receipt else None)
+        if gone := [name for name in stale if not Path(name).name.startswith((".", "weights-"))]:
+            note(f"Removed with the earlier results in {self.path}: {', '.join(gone)}.")
+        for folder in self.checkpoints():
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def _stale_files(self, new: list[str]) -> list[str]:
+        """Our files that the `new` ones outdate. One that the user has changed since is theirs now."""
+        own = self._own_files()
+        if all(name in own and checksum(self.path / name) == checksum(self.staged / name) for name in new):
+            return []
+        others = [name for name in own if name not in new]
+        return [name for name in others if own[name] in (None, checksum(self.path / name))]
+
+    def _own_files(self) -> dict[str, str | None]:
+        """Our files that are there, each with the checksum that it was written with, where that is known."""
+        own: dict[str, str | None] = dict.fromkeys(names_of_policy(self.path))
+        if not (self.path / _RECEIPT).exists():
+            own |= dict.fromkeys(self._files_without_a_receipt())
+        for receipt in self._receipts():
+            inner = receipt.parent.relative_to(self.path)
+            recorded = {**read_receipt(receipt), receipt.name: None}
+            # A receipt speaks only for what lies beside it, or below.
+            inside = [name for name in recorded if ".." not in Path(name).parts and not Path(name).is_absolute()]
+            own |= {(inner / name).as_posix(): recorded[name] for name in inside}
+        return {name: written for name, written in own.items() if (self.path / name).is_file()}
+
+    def _receipts(self) -> list[Path]:
+        """Those of the results and of their exports. A run in a folder inside this one keeps its own."""
+        inner = [path for path in self.path.glob(f"*/{_EXPORT_RECEIPTS}") if not (path.parent / POLICY_FILE).exists()]
+        return [*self.path.glob(_RECEIPT), *self.path.glob(_EXPORT_RECEIPTS), *inner]
+
+    def _files_without_a_receipt(self) -> tuple[str, ...]:
+        """What a folder from before there were receipts holds of ours, going by the files that show what they are."""
+        has_study = self.holds_our_study()
+        unfinished: tuple[str, ...] = LOG_FILES if has_study or self.checkpoints() else ()
+        if has_study:
+            unfinished += ("trials.csv",)
+        if not self._metrics():
+            return unfinished
+        of_backtest = ("periods.csv",) if "periods" in self._metrics() else ()
+        return (*RESULT_FILES, *LOG_FILES, *unfinished, *of_backtest)
+
+    def _metrics(self) -> dict[str, object]:
+        """Empty unless the folder has a metrics.json of ours."""
+        with suppress(InputError, OSError):
+            return read_versioned(self.path / "metrics.json", "metrics", METRICS_VERSION)
+        return {}
