@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import polars as pl
+
 from reserve_torch._core.findings import Table
 from reserve_torch._core.keys import warn_unused
 from reserve_torch._core.money import amount
@@ -38,13 +40,14 @@ def run(job: Job) -> None:
 
 
 def _show(exported: Exported, out: Path) -> None:
-    comparison = exported.checked.comparison
-    held_out = comparison.filter(auctions=HELD_OUT)
+    held_out_first = exported.checked.comparison.sort(pl.col("auctions") != HELD_OUT, maintain_order=True)
     rows = []
-    for reserves, auctions, revenue, share_of_oracle, fill_rate in (held_out if len(held_out) else comparison).rows():
+    for reserves, auctions, revenue, share_of_oracle, fill_rate in held_out_first.rows():
         share = f"{share_of_oracle:.1%}" if share_of_oracle else ""
         rows.append([f"{reserves}, on {auctions}", amount(revenue), share, f"{fill_rate:.1%}"])
     console.say(exported.checked.headline, "bold")
     console.show_table(Table(["", "Revenue per auction", "Of oracle", "Fill rate"], rows))
-    console.say(exported.basis, "dim")
+    console.say(
+        f"The rules are fitted to all of this log, so the figures on all of it lean high. {exported.basis}", "dim"
+    )
     console.say(f"Wrote {len(exported.table.rules):,} rules to {out}.")

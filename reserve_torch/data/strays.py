@@ -11,7 +11,7 @@ from reserve_torch.data.log import Log, Part
 from reserve_torch.data.schema import BID, FLOOR, KEPT, PAID, SECOND, TOP, VALUE, WEIGHT
 from reserve_torch.solvers.tail import Tail
 
-_FAR = 10
+FAR = 10
 """A stray is over this many times the highest bid that more than a few auctions reach."""
 _SAMPLED_AUCTIONS = 100_000
 _PRICES = (TOP, SECOND, FLOOR, PAID, KEPT, VALUE)
@@ -35,7 +35,7 @@ def warn_of_strays(log: Log) -> None:
     named = [f"{amount(bid)} at {where}" for bid, where in log.highest_bids if ceiling and bid > ceiling]
     if named:
         warn(
-            f"These bids are over {_FAR} times all but a few others: {'; '.join(named)}. They set no reserve, but "
+            f"These bids are over {FAR} times all but a few others: {'; '.join(named)}. They set no reserve, but "
             "they count in the figures. If they are errors, mend them."
         )
 
@@ -46,5 +46,5 @@ def _ceiling(log: Log) -> float | None:
     bids = pl.concat([part.scan.select(TOP, WEIGHT) for part in log.parts])
     sample, highest = pl.collect_all([bids.gather_every(step), bids.select(pl.col(TOP).max())])
     weight = sample[WEIGHT].to_numpy() if log.spec.weight else None
-    ceiling = _FAR * Tail(sample[TOP].to_numpy(), weight).highest_supported().item()
+    ceiling = FAR * Tail(sample[TOP].to_numpy(), weight).highest_supported().item()
     return ceiling if 0 < ceiling < highest.item() else None

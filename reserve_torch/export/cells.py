@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from reserve_torch._core.types import Floats
+from reserve_torch.data.strays import FAR
 from reserve_torch.features.batch import Batch, Requests, run_starts
 from reserve_torch.models import CurveModel
 from reserve_torch.models.prices import finite_bounds, price_points, replayed_curves
@@ -64,7 +65,9 @@ class Cells:
         cell = torch.from_numpy(joined["cell"].cast(pl.Int64).to_numpy(writable=True))
         if auctions.level is not None:
             auctions = replace(auctions, level=auctions.level / level).deflated()
-        return cls(policy, distinct, auctions, cell, fold, level)
+        # Where each bid has a cell, an auction goes by that of its top bid.
+        cell_of_auction = cell[auctions.leading(1)[0][:, 0]] if auctions.personal else cell
+        return cls(policy, distinct, _capped(auctions, distinct, cell_of_auction, FAR), cell, fold, level)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -134,7 +137,8 @@ class Source:
 
 def replayed_source(cells: Cells) -> Source:
     """What the logged bids would have paid."""
-    return _source_of_bids(cells, _without_lone_bids(cells))
+    terms = cells.terms
+    return _source_of_bids(cells, _capped(terms, cells.values, terms.codes[:, -2], margin=1))
 
 
 def predicted_source(cells: Cells) -> Source | None:
@@ -189,16 +193,22 @@ def _source_of_curves(cells: Cells, model: CurveModel) -> Source:
     return Source(cells, _thinned(cells), model.prices * cells.level, totals, _RULE_AUCTIONS_WITH_CURVES)
 
 
-def _without_lone_bids(cells: Cells) -> Batch:
-    """The terms, where the few highest bids under each value of each field count as the next highest."""
-    terms = cells.terms
-    top = terms.top
-    for field in cells.values:
+def _capped(auctions: Batch, values: pl.DataFrame, cell: Tensor, margin: float) -> Batch:
+    """The auctions, with no bid over `margin` times what more than a few reach under each value of each field.
+
+    A bid that is usual in a dear cell may still be a slip in a cheap one. `cell` has an entry for each auction.
+    """
+    ceiling = torch.full_like(auctions.top, torch.inf)
+    for field in values:
         value_of_cell = torch.from_numpy(field.rank("dense").fill_null(0).cast(pl.Int64).to_numpy(writable=True))
-        group = value_of_cell[terms.codes[:, -2]]
-        highest = highest_supported_by_group(group, len(cells) + 1, terms.top, terms.weight)
-        top = top.minimum(highest[group])
-    return replace(terms, top=top, second=terms.second.minimum(top))
+        group = value_of_cell[cell]
+        highest = highest_supported_by_group(group, len(values) + 1, auctions.top, auctions.weight)
+        ceiling = ceiling.minimum(margin * highest[group])
+    capped = replace(auctions, top=auctions.top.minimum(ceiling), second=auctions.second.minimum(ceiling))
+    if auctions.bids is None:
+        return capped
+    bids, auction_of_bid = auctions.ragged()
+    return replace(capped, bids=bids.minimum(ceiling[auction_of_bid]))
 
 
 def _thinned(cells: Cells) -> Batch:

@@ -227,7 +227,9 @@ def _gradient_steps(
 @numba.njit(cache=True, inline="always")
 def _next_level(level: float, top: float, seen: int) -> float:
     """Move the level towards a top bid. A group's first bid replaces it, however far off that is."""
-    if level > 0 and seen > 1:
+    # Nothing held the first bid back, so the second replaces one that is wild beside it.
+    is_first_wild = seen == 2 and level > _OUTLIER * top
+    if level > 0 and seen > 1 and not is_first_wild:
         rate = max(1 / seen, _LEVEL_RATE)
         target = min(top, _OUTLIER * level)
     else:

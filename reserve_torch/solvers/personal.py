@@ -1,7 +1,7 @@
 """One reserve for each bidder (Paes Leme, Pál and Vassilvitskii 2016, section 5).
 
 Each search takes a `BidLog` and the bounds `low` and `cap` on a reserve, and returns reserves of shape (bidders,).
-A bidder's reserve is one that more than a few of their bids reach.
+With `robust`, a bidder's reserve is one that more than a few of their bids reach.
 An entry is the place of one bid in the log. A bid survives if it reaches its bidder's reserve.
 """
 
@@ -60,25 +60,27 @@ class BidLog:
         return Leaders(self.bidder[first], self.bids[first], second, self.weight[has_bid])
 
 
-def lazy_reserves(log: BidLog, *, low: float = 0.0, cap: float = math.inf) -> Floats:
+def lazy_reserves(log: BidLog, *, low: float = 0.0, cap: float = math.inf, robust: bool = False) -> Floats:
     """The exact optimum for lazy auctions (proposition 5.1).
 
     A reserve matters only where its bidder is the highest, so each is found from those auctions alone.
     """
     leaders = log.leaders()
     return best_reserve_by_group(
-        leaders.bidder, log.bidders, leaders.top, leaders.second, leaders.weight, low=low, cap=cap, robust=True
+        leaders.bidder, log.bidders, leaders.top, leaders.second, leaders.weight, low=low, cap=cap, robust=robust
     )
 
 
-def monopoly_reserves(log: BidLog, *, low: float = 0.0, cap: float = math.inf) -> Floats:
+def monopoly_reserves(log: BidLog, *, low: float = 0.0, cap: float = math.inf, robust: bool = False) -> Floats:
     """The best posted price for each bidder, as if they had no rival."""
     no_rival = np.broadcast_to(0.0, log.bids.shape)
     weight = log.weight[log.auction]
-    return best_reserve_by_group(log.bidder, log.bidders, log.bids, no_rival, weight, low=low, cap=cap, robust=True)
+    return best_reserve_by_group(log.bidder, log.bidders, log.bids, no_rival, weight, low=low, cap=cap, robust=robust)
 
 
-def eager_reserves(log: BidLog, *, low: float = 0.0, cap: float = math.inf, pool: int | None = None) -> Floats:
+def eager_reserves(
+    log: BidLog, *, low: float = 0.0, cap: float = math.inf, robust: bool = False, pool: int | None = None
+) -> Floats:
     """Good reserves for eager auctions. The problem is NP-hard, so they are a local optimum.
 
     Exact coordinate ascent starts from the lazy, the monopoly and the best shared reserves, and the best end is kept.
@@ -87,17 +89,20 @@ def eager_reserves(log: BidLog, *, low: float = 0.0, cap: float = math.inf, pool
         log: The bids.
         low: The lowest reserve allowed.
         cap: The highest reserve allowed.
+        robust: Whether to keep each reserve within what more than a few of its bidder's bids reach.
         pool: A bidder's number that stands for many bidders, and so may bid twice in an auction.
     """
     leaders = log.leaders()
-    shared = best_reserve(leaders.top, leaders.second, leaders.weight, low=low, cap=cap, robust=True)
+    shared = best_reserve(leaders.top, leaders.second, leaders.weight, low=low, cap=cap, robust=robust)
     starts = [
-        lazy_reserves(log, low=low, cap=cap),
-        monopoly_reserves(log, low=low, cap=cap),
+        lazy_reserves(log, low=low, cap=cap, robust=robust),
+        monopoly_reserves(log, low=low, cap=cap, robust=robust),
         np.full(log.bidders, shared),
     ]
     entries_by_bidder = _entries_by_bidder(log)
-    caps = np.clip([_highest_supported(log, entries) for entries in entries_by_bidder], low, cap)
+    caps = np.full(log.bidders, cap)
+    if robust:
+        caps = np.clip([_highest_supported(log, entries) for entries in entries_by_bidder], low, cap)
     ends = [_ascend(log, entries_by_bidder, start, low, caps, pool) for start in starts]
     return max(ends, key=lambda reserves: eager_revenue(log, reserves))
 
@@ -156,7 +161,8 @@ def _best_for_bidder(log: BidLog, entries: Integers, reserves: Floats, current: 
     wins, rival_bid, other_change = _effects_of_surviving(entries, auction, log.bids, log.bidder, log.start, reserves)
 
     allowed_bids = bids[(bids >= low) & (bids <= cap)]
-    prices = np.concatenate([[current, cap], allowed_bids, [low]])
+    finite_cap = [cap] if cap < math.inf else []
+    prices = np.concatenate([[current], finite_cap, allowed_bids, [low]])
 
     # Where the bidder wins, they pay as in a second-price auction against their best surviving rival.
     by_rival_bid = np.argsort(-rival_bid)

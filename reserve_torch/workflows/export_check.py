@@ -19,7 +19,7 @@ from reserve_torch.report import wording
 
 HELD_OUT = "a held-out fifth"
 _FIGURES = ("revenue", "share_of_oracle", "fill_rate")
-_RIVALS = {"_constant": "Best constant", "_no_reserve": "No reserve"}
+_RIVALS = {"_constant": "Best constant", "_no_reserve": "No reserve", "_own_value": "The seller's own value"}
 _RIVAL_AUCTIONS = 200_000
 
 
@@ -90,12 +90,12 @@ def _rows_of_rivals(metrics: Mapping[str, Any]) -> list[list[Any]]:
 
 def _headline(metrics: Mapping[str, Any], distiller: Distiller, later: Log) -> str:
     lifts = []
-    for baseline in ("no_reserve", "constant"):
+    for baseline in ("own_value", "no_reserve", "constant"):
         lift = f"lift{SUFFIXES[baseline]}"
         if metrics.get(lift) is not None:
             ends = wording.interval(metrics[f"{lift}_ci"])
             lifts.append(f"{wording.change(metrics[lift])} over {wording.BASELINES[baseline]} ({ends})")
-    figures = f": {' and '.join(lifts)}" if lifts else ""
+    figures = f": {'; '.join(lifts)}" if lifts else ""
     sentences = [f"On {len(later):,} held-out auctions the rules earn {amount(metrics['revenue'])} each{figures}."]
 
     policy = distiller.policy

@@ -1,6 +1,7 @@
 import json
 import re
 
+import optuna
 import polars as pl
 import pytest
 import yaml
@@ -69,6 +70,15 @@ def test_tune_prunes_weak_trials_and_leaves_given_keys_alone(cli, data_keys, tmp
 def test_tune_covers_each_kind_of_fit(cli, data_keys, tmp_path, arguments):
     cli("tune", *data_keys, *arguments, "out=run")
     assert set(pl.read_csv(tmp_path / "run/trials.csv")["state"]) == {"complete"}
+
+
+@pytest.mark.parametrize("model", ["model=auto", "model=linear"])
+def test_cmaes_draws_from_its_own_generations(cli, data_keys, model):
+    cli("tune", *data_keys, model, "sampler=cmaes", "trials=4", "trainer.max_epochs=1", "out=run")
+    (study,) = optuna.get_all_study_names("sqlite:///run/study.db")
+    trials = optuna.load_study(study_name=study, storage="sqlite:///run/study.db").trials
+    # The first has the user's settings, and the second shows which numbers there are to search.
+    assert all("cma:generation" in trial.system_attrs for trial in trials[2:])
 
 
 def wandb_records(folder):

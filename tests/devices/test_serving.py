@@ -99,7 +99,7 @@ def test_onnx_is_traced_on_the_host(run, tmp_path, monkeypatch):
     """The tracer cannot run under the pretend device, and the tests of the export cover it."""
     traced_on = []
     monkeypatch.setattr(
-        "reserve_torch.workflows.export_functions.export_onnx", lambda policy, out: traced_on.append(policy.device.type)
+        "reserve_torch.workflows.export_functions.export_onnx", lambda policy, *_: traced_on.append(policy.device.type)
     )
     with pretend_cuda():
         policy = rt.load(run, device="cuda")

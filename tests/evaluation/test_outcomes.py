@@ -183,7 +183,7 @@ def test_hammer_prices_beside_their_buyers(lots):
     with pytest.warns(rt.ReserveWarning, match="set paid='hammer' and second_bid='hammer'"):
         metrics = rt.fit(sales, top_bid="hammer", model="segments", test=0.2).metrics
     assert metrics["verdict"] == "unproven"
-    assert "'purchaser' is named like a result" in metrics["verdict_reasons"][0]
+    assert "'purchaser' is named like a result" in " ".join(metrics["verdict_reasons"])
 
     as_advised = {"top_bid": "hammer", "second_bid": "hammer", "paid": "hammer", "features": []}
     metrics = rt.fit(sales, **as_advised, model="constant", test=0.2).metrics

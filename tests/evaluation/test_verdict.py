@@ -19,42 +19,44 @@ def judge(log, **keys):
 def sales():
     rng = np.random.default_rng(0)
     room = rng.integers(3, size=1500)
-    hammer = (100 * 3.0**room * rng.lognormal(0, 0.3, 1500)).round()
-    return pl.DataFrame({"room": room.astype(str), "opening": 20.0, "hammer": hammer, "fee": hammer / 4})
+    offer = (100 * 3.0**room * rng.lognormal(0, 0.3, 1500)).round()
+    return pl.DataFrame({"room": room.astype(str), "opening": 20.0, "offer": offer, "fee": offer / 4})
 
 
 def test_a_true_gain_is_called_one_only_on_unseen_auctions(sales, cli, metrics):
-    assert judge(sales, top_bid="hammer", features=["room"])[0] == "gain"
-    assert judge(sales, top_bid="hammer", features=["room"], test=0)[0] == "unproven"
+    assert judge(sales, top_bid="offer", features=["room"])[0] == "gain"
+    assert judge(sales, top_bid="offer", features=["room"], test=0)[0] == "unproven"
     sales[:1000].write_csv("seen.csv")
     sales[:1000].reverse()[:400].write_csv("part.csv")
     sales[1000:].write_csv("fresh.csv")
-    cli("train", "data.path=seen.csv", "data.top_bid=hammer", "data.features=[room]", "model=segments", "out=run")
+    cli("train", "data.path=seen.csv", "data.top_bid=offer", "data.features=[room]", "model=segments", "out=run")
     for name, verdict in (("seen", "unproven"), ("part", "unproven"), ("fresh", "gain")):
         assert f"Verdict: {verdict}" in cli("evaluate", "run=run", f"data.path={name}.csv", f"out={name}").out
         assert metrics(name)["verdict"] == verdict
 
 
 def test_an_opening_price_is_not_what_the_seller_got(sales):
-    keys = {"top_bid": "hammer", "floor": "opening", "features": ["room"]}
+    keys = {"top_bid": "offer", "floor": "opening", "features": ["room"]}
     verdict, why = judge(sales, **keys)
     assert (verdict, "data.paid" in why) == ("unproven", True)
-    assert judge(sales, **keys, paid="hammer")[0] == "loss"
+    # Each sale is then replayed at its reserve alone, which is far under what was paid.
+    verdict, why = judge(sales, **keys, paid="offer")
+    assert (verdict, "data.second_bid=offer" in why) == ("unproven", True)
 
 
 def test_a_feature_that_is_an_outcome(sales):
-    verdict, why = judge(sales, top_bid="hammer", features=["room", "fee"])
+    verdict, why = judge(sales, top_bid="offer", features=["room", "fee"])
     assert (verdict, "'fee'" in why) == ("unproven", True)
-    assert judge(sales, top_bid="hammer", features=["room", "fee"], known=["fee"])[0] == "gain"
+    assert judge(sales, top_bid="offer", features=["room", "fee"], known=["fee"])[0] == "gain"
     with pytest.raises(rt.InputError, match="holds bids"):
-        judge(sales, top_bid="hammer", features=[" HAMMER"])
+        judge(sales, top_bid="offer", features=[" OFFER"])
 
 
 def test_bids_under_a_ceiling_and_over_an_unnamed_floor(sales):
-    tenders = sales.with_columns(ceiling=pl.col("hammer") * 1.1, low=pl.col("hammer") * 0.9)
-    assert "ceiling" in judge(tenders, top_bid="hammer", second_bid="low", floor="ceiling", features=["room"])[1]
+    tenders = sales.with_columns(ceiling=pl.col("offer") * 1.1, low=pl.col("offer") * 0.9)
+    assert "ceiling" in judge(tenders, top_bid="offer", second_bid="low", floor="ceiling", features=["room"])[1]
     floor = np.random.default_rng(1).uniform(50, 300, len(sales))
-    hidden = sales.select("room", least=floor, top=pl.col("hammer") * (pl.col("hammer") >= floor))
+    hidden = sales.select("room", least=floor, top=pl.col("offer") * (pl.col("offer") >= floor))
     assert "data.floor=least" in judge(hidden, top_bid="top")[1]
 
 

@@ -79,10 +79,13 @@ def test_a_table_of_bidders_is_the_model_itself_and_its_text_cannot_run(cli, tmp
     columns = ["data.auction_id=id", "data.bid=bid", "data.bidder=who", "data.features=[]"]
 
     cli("train", "data.path=log.csv", *columns, "auction=eager", "model=constant", "out=run")
-    cli("export", "run=run", "format=table", "data.path=log.csv", "out=rules.csv")
+    export = ["export", "run=run", "format=table", "data.path=log.csv"]
+    assert ".json or a .parquet" in cli(*export, "out=rules.csv", status=2).err
+    assert not (tmp_path / "rules.csv").exists()
 
-    rules = pl.read_csv(tmp_path / "rules.csv", infer_schema=False)
-    assert dict(rules.rows()) == {"'=cmd()": "2.0", "-5": "9.0", "'@x": "4.0", "*": "1.0"}
+    for name, read in {"rules.json": pl.read_json, "rules.parquet": pl.read_parquet}.items():
+        cli(*export, f"out={name}")
+        assert dict(read(tmp_path / name).rows()) == {"=cmd()": 2.0, "-5": 9.0, "@x": 4.0, "*": 1.0}
 
 
 @settings(max_examples=25)

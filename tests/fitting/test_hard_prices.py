@@ -49,7 +49,7 @@ def test_steady_prices_and_atoms_are_left_as_they_are(log, columns):
 
 @pytest.mark.parametrize(("path", "slope"), [("rise", 1.2), ("fall", -1.2)])
 def test_a_forecast_leans_lower_further_ahead(path, slope):
-    market, days = MovingMarket(path=path, auctions=6000), np.array([0, 150, 700])
+    market, days = MovingMarket(path=path, auctions=6000), np.array([0, 150, 500])
     policy, end = rt.fit(market.log(), **market.columns, model="segments"), market.log()["time"].max()
     rows = pl.DataFrame({"slot": "slot-0", "size": 0.5, "time": [end + timedelta(int(ahead)) for ahead in days]})
     now, soon, late = policy.predict(rows) / np.exp(slope * days / 720)

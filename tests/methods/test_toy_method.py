@@ -72,4 +72,4 @@ def test_a_saved_policy_finds_its_scorer_and_its_section(cli, metrics, tmp_path)
     assert metrics("later")["revenue"] == 1.5
     assert metrics("later")["verdict_reasons"] == ["A quantile is a rule of thumb."]
     assert "Only a quantile" in (tmp_path / "later/report.html").read_text()
-    assert "Wrote 1 rules" in cli("export", "run=run", "format=table", "data.path=later.csv").out
+    assert "rules to run/rules.csv" in cli("export", "run=run", "format=table", "data.path=later.csv").out

@@ -75,10 +75,10 @@ def test_demand_takes_its_prices_from_a_log_and_keeps_its_shapes(bids, price_poi
     assert model.loss(log).isfinite().all()
 
 
-def test_demand_with_room_to_spare_may_pick_every_logged_bid():
+def test_demand_with_room_to_spare_may_pick_every_bid_that_more_than_a_few_reach():
     model = Demand(LAYOUT)
     model.start_at(auctions(TOP_BIDS["few bids"]))
-    assert model.prices[model.allowed].tolist() == [0.0, 0.3, 1.5, 4.0]
+    assert model.prices[model.allowed].tolist() == [0.0, 0.3, 1.5]
 
 
 @pytest.mark.parametrize(("low", "cap"), BOUNDS)

@@ -136,3 +136,46 @@ def test_a_request_without_a_time_gets_the_mean_over_the_hours(lots, fit, model)
     if model == "demand":
         fill = policy.curves({"kind": ["Toys"]}, reserves=[20])["fill"][0]
         assert fill == pytest.approx(policy.curves(week, reserves=[20])["fill"].mean(), abs=0.03)
+
+
+def nightly_rates(log_level, first_day, last_day, size):
+    rng = np.random.default_rng(first_day)
+    day = np.sort(rng.uniform(first_day, last_day, size))
+    rate = 100 * np.exp(log_level(day)) * rng.lognormal(0, 0.2, size)
+    return pl.DataFrame({"time": [END + timedelta(days) for days in day], "rate": rate})
+
+
+def share_earned(policy, nights):
+    reserve = policy.predict(nights)
+    return (reserve * (reserve <= nights["rate"].to_numpy())).sum() / nights["rate"].sum()
+
+
+@pytest.mark.parametrize("direction", [-1, 1])
+def test_a_new_trend_levels_off_soon(direction):
+    def log_level(day):
+        return direction * np.clip((day - 120) / 60, 0, 1)
+
+    policy = rt.fit(nightly_rates(log_level, 0, 180, 4000), top_bid="rate", time="time", model="segments")
+    # The best constant in hindsight earns 69%.
+    for first_day in (180, 210, 270, 700):
+        assert share_earned(policy, nightly_rates(log_level, first_day, first_day + 30, 1000)) > 0.45
+
+
+def test_a_steady_fall_is_followed_for_most_of_another_log():
+    def log_level(day):
+        return -day / 180
+
+    policy = rt.fit(nightly_rates(log_level, 0, 180, 4000), top_bid="rate", time="time", model="segments")
+    assert share_earned(policy, nightly_rates(log_level, 270, 320, 1000)) > 0.64
+
+
+def test_the_name_of_a_zone_is_refused_unless_it_is_utc():
+    def times(zone, ending="%Z"):
+        log = {"top": [1.0], "time": [f"2025-10-20 01:00 {zone}"]}
+        spec = DataSpec(top_bid="top", time="time", date_format=f"%Y-%m-%d %H:%M {ending}")
+        return read_log(spec, log).collect()[TIME][0]
+
+    assert times("GMT") == times("UTC") == times("-07:00", "%z") - 7 * 3600e6
+    for zone in ("PDT", "GMT+2", "NZ"):
+        with pytest.raises(rt.InputError, match="names its zone"):
+            times(zone)

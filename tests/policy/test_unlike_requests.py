@@ -21,8 +21,8 @@ def policy(lots, fit, tmp_path_factory):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("kind", pl.col("kind").str.to_uppercase(), "100% of its labels are unknown"),
-        ("kind", pl.col("kind").replace("Art", "ART"), "such as 'ART', which was 'Art' there"),
+        ("kind", pl.col("kind") + "s", "100% of its labels are unknown"),
+        ("kind", pl.col("kind").replace("Art", "Art."), "such as 'Art.', which was 'Art' there"),
         ("kind", pl.col("kind").replace("Art", "Paintings"), "such as 'Paintings'"),
         ("kind", pl.lit(""), "100% of its cells are empty"),
         ("kg", pl.when(ROW % 2 == 0).then("kg"), "50% of its cells are empty"),
@@ -69,7 +69,7 @@ def test_the_commands_warn_once_for_all_their_files(cli, lots, tmp_path):
     lots(300).write_csv("log.csv")
     cli("train", "data.path=log.csv", *KEYS, "out=run")
     (tmp_path / "later").mkdir()
-    renamed = lots(120, seed=1).with_columns(pl.col("kind").str.to_lowercase(), pl.col("top") * 100)
+    renamed = lots(120, seed=1).with_columns(pl.col("kind") + "s", pl.col("top") * 100)
     # No file is large enough to show the difference by itself.
     for number, part in enumerate(renamed.iter_slices(5)):
         part.write_csv(f"later/{number}.csv")
@@ -79,12 +79,15 @@ def test_the_commands_warn_once_for_all_their_files(cli, lots, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["currency", "ccy"])
-def test_another_currency_is_named(lots, fit, warnings_of, name):
+def test_another_currency_is_refused(lots, fit, warnings_of, name):
     log = lots(200)
     policy = fit(log.with_columns(pl.lit("USD").alias(name)))
     assert warnings_of(policy.predict, log.with_columns(pl.Series(name, ["$", "usd", "", "n/a"] * 50))) == []
-    (warning,) = warnings_of(policy.predict, log.with_columns(pl.lit("EUR").alias(name)))
-    assert warning.startswith(f"Column {name!r} says that prices are in EUR, but this run's reserves are in USD")
+    in_euros = log.with_columns(pl.lit("EUR").alias(name))
+    one_request = in_euros.select(*policy.features, name).row(0, named=True)
+    for requests in (in_euros, one_request):
+        with pytest.raises(rt.InputError, match=f"Column {name!r} says that prices are in EUR, but .* are in USD"):
+            policy.predict(requests)
 
 
 def test_a_learner_takes_all_that_it_has_learnt_from_as_usual(lots, warnings_of):

@@ -204,3 +204,12 @@ def test_a_loader_of_ones_own_leaves_the_model_its_weight_decay(data):
     runner = trainer(max_epochs=1)
     runner.fit(module, data.train_dataloader())
     assert runner.optimizers[0].param_groups[0]["weight_decay"] == 0.3
+
+
+def test_on_an_apple_gpu_it_says_what_to_pass(log, columns, monkeypatch):
+    data = AuctionDataModule(log, **columns)
+    module = ReserveModule(Linear(data.layout))
+    module.trainer = lightning.Trainer(accelerator="cpu", logger=False)
+    monkeypatch.setattr(module.trainer.strategy, "_root_device", torch.device("mps"))
+    with pytest.raises(rt.InputError, match='accelerator="cpu"'):
+        module.setup("fit")

@@ -36,7 +36,7 @@ def test_each_period_is_scored_by_a_fit_to_all_before_it():
 
 def test_following_the_price_level_alone_is_no_great_gain_over_a_fresh_constant():
     log = market(lambda elapsed: np.where(elapsed < 0.15, 10.0, 1.0), spread=1.0)
-    assert rt.fit(log, **KEYS, test=0.2).metrics["revenue_constant"] == 0
+    assert rt.fit(log, **KEYS, test=0.2).metrics["lift_over_constant"] < 0.1
     table = rt.backtest(log, periods=3, **KEYS)
     assert table["constant"].max() < 1.1
     assert table["overall_lift_over_constant"][0] < 0.1

@@ -51,7 +51,7 @@ _ZONE = r"(?:Z|UTC|GMT)?(?:(?<sign>[+-])(?<zone_hour>\d\d):?(?<zone_minute>\d\d)
 _DATE_AND_CLOCK = rf"^(?<date>.+?)(?:{_BEFORE_CLOCK}{_CLOCK}\s*{_ZONE})?$"
 _WEEKDAY_OR_ORDINAL = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+|(?<=\d)(st|nd|rd|th)\b", re.IGNORECASE)
 _UNAMBIGUOUS_DATES = ("%Y %m %d", "%Y%m%d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%Y %b %d")
-_UTC_NAME = r"(?i)(UTC|GMT|Z)\b"
+_UTC_NAME = r"(?i)(^|[^a-z])(UTC|GMT|Z)\b"
 _MOST_DATES = 100_000
 """Distinct dates in one chunk. Each is parsed in Python, so a column of other text must not take for ever."""
 
@@ -119,7 +119,7 @@ class TimeReader:
             return _by_format(text, date_format)
         # The parser would pass over the name of any zone. Names are no guide: CST is three zones, and IST three more.
         times = _by_format(text, date_format)
-        is_utc = _by_format(text.str.replace(_UTC_NAME, "UTC"), date_format.replace("%Z", "UTC")).is_not_null()
+        is_utc = _by_format(text.str.replace(_UTC_NAME, "${1}UTC"), date_format.replace("%Z", "UTC")).is_not_null()
         is_named_zone = times.is_not_null() & ~is_utc
         if "%z" not in date_format and is_named_zone.any():
             row = is_named_zone.arg_true()[0]

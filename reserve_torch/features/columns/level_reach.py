@@ -2,7 +2,7 @@
 
 After each period, the trend that was then in sight is a forecast. Set against the trend in hindsight, those forecasts
 foresaw some share of the moves that came a given time ahead. The reach is the sum of these shares over all times ahead.
-So a trend that was steady throughout goes on for most of another length of the log, and a new one hardly at all.
+So a fall that was steady throughout goes on for most of another length of the log, and a new one hardly at all.
 """
 
 import numpy as np
@@ -13,6 +13,7 @@ from reserve_torch.features.columns.level_path import LevelPath
 _TOO_EARLY = 0.15
 """The share of the periods after which too little has been seen to forecast from."""
 _LEAST_REACH_OF_A_FALL = 0.1
+_MOST_REACH_OF_A_RISE = 1 / 3
 _TINY = 1e-18
 
 
@@ -31,7 +32,7 @@ def trend_reach(path: LevelPath, positions: Floats, end_knot: int, is_falling: b
     foreseen = _share_foreseen(path, positions, leads)
     if is_falling:
         return max(float(foreseen @ np.diff(leads)), _LEAST_REACH_OF_A_FALL)
-    return float(foreseen**2 @ np.diff(leads))
+    return min(float(foreseen**2 @ np.diff(leads)), _MOST_REACH_OF_A_RISE)
 
 
 def _share_foreseen(path: LevelPath, positions: Floats, leads: Floats) -> Floats:

@@ -102,11 +102,11 @@ def bidder_reserves(problem: FitProblem, prices: Batch, rule: str, min_auctions:
     bidders = int(has_own_reserve.sum()) + 1
     log = personal.BidLog(bids.numpy(), number[bidder].numpy(), first_bids, prices.weight.numpy(), bidders)
     if rule == "eager":
-        reserves = personal.eager_reserves(log, pool=0, **problem.limits)
+        reserves = personal.eager_reserves(log, pool=0, robust=True, **problem.limits)
     elif rule == "lazy":
-        reserves = personal.lazy_reserves(log, **problem.limits)
+        reserves = personal.lazy_reserves(log, robust=True, **problem.limits)
     else:
-        reserves = personal.monopoly_reserves(log, **problem.limits)
+        reserves = personal.monopoly_reserves(log, robust=True, **problem.limits)
 
     pool_reserve = reserves[0]
     if wins[~has_own_reserve].sum() < min_auctions:
