@@ -295,7 +295,25 @@ def _export_model(policy: Policy) -> onnx.ModelProto:
     for node in model.graph.node:
         # These hold stack traces, with the paths of the machine that exported.
         del node.metadata_props[:]
+    _part_transposes_from_products(model.graph)
     return model
+
+
+def _part_transposes_from_products(graph: onnx.GraphProto) -> None:
+    """onnxruntime 1.22 to 1.25 fuse the two into an operator that they lack for doubles, and fail to load the file.
+
+    A reshape to the same shape, which copies nothing, keeps them apart.
+    """
+    factors = {name for node in graph.node if node.op_type == "MatMul" for name in node.input}
+    nodes = []
+    for node in graph.node:
+        nodes.append(node)
+        if node.op_type == "Transpose" and node.output[0] in factors:
+            result = node.output[0]
+            node.output[0] = f"{result}/transposed"
+            nodes.append(helper.make_node("Shape", node.output, [f"{result}/shape"]))
+            nodes.append(helper.make_node("Reshape", [node.output[0], f"{result}/shape"], [result], allowzero=1))
+    graph.CopyFrom(helper.make_graph(nodes, graph.name, graph.input, graph.output, graph.initializer))
 
 
 def _made_up_requests(policy: Policy, rows: int) -> pl.DataFrame:

@@ -1,6 +1,7 @@
 """An exported ONNX graph gives what `predict` gives."""
 
 import numpy as np
+import onnx
 import onnxruntime
 import polars as pl
 import pytest
@@ -107,3 +108,10 @@ def test_the_self_check_prints_nothing(log, columns, capfd):
     capfd.readouterr()
     check_onnx(content, policy)
     assert capfd.readouterr().err == ""
+
+
+def test_no_transpose_feeds_a_product_since_older_runtimes_cannot_load_that_in_doubles(log, columns):
+    nodes = onnx.load_from_string(to_onnx(rt.fit(log, **columns, model="demand", trainer=QUICK))).graph.node
+    transposed = {node.output[0] for node in nodes if node.op_type == "Transpose"}
+    assert transposed
+    assert not any(transposed.intersection(node.input) for node in nodes if node.op_type == "MatMul")
