@@ -185,3 +185,16 @@ def test_a_sites_folder_keeps_its_tests_its_other_demand_and_the_ids_of_its_reco
     (day,) = (folder / "collected").iterdir()
     shutil.copy(day, day.with_name("2026-03-01.log"))
     assert "90 were left out: 90 repeats an earlier record" in cli("experiment", "out=live").err
+
+
+def test_a_run_of_version_4_keeps_its_reserves_its_fresh_rival_and_its_receipt(cli, tmp_path):
+    folder = SAMPLES.with_name("policy-v4")
+    expected = json.loads((folder / "expected.json").read_text())
+    policy = rt.load(folder / "run")
+    assert policy.predict({"slot": ["home", "video"]}).tolist() == expected["reserves"]
+    later = {"day": [400, 401] * 20, "slot": ["home", "video"] * 20, "bid": [2.0, 3.0] * 20}
+    assert rt.evaluate(policy, later)["revenue_constant"] == 2
+
+    shutil.copytree(folder / "run", tmp_path / "run")
+    rt.fit(later, top_bid="bid", model="constant").save("run", overwrite=True)
+    assert not Path("run/rules.csv").exists()
