@@ -204,11 +204,7 @@ def _capped(auctions: Batch, values: pl.DataFrame, cell: Tensor, margin: float) 
         group = value_of_cell[cell]
         highest = highest_supported_by_group(group, len(values) + 1, auctions.top, auctions.weight)
         ceiling = ceiling.minimum(margin * highest[group])
-    capped = replace(auctions, top=auctions.top.minimum(ceiling), second=auctions.second.minimum(ceiling))
-    if auctions.bids is None:
-        return capped
-    bids, auction_of_bid = auctions.ragged()
-    return replace(capped, bids=bids.minimum(ceiling[auction_of_bid]))
+    return auctions.capped(ceiling)
 
 
 def _thinned(cells: Cells) -> Batch:

@@ -110,6 +110,15 @@ class Batch(Requests):
             restated["bids"] = bids / self.level[auction_of_bid]
         return replace(self, **restated, level=None)
 
+    def capped(self, ceiling: Tensor) -> "Batch":
+        """The batch with no bid above `ceiling`, which is one price or has one for each auction."""
+        ceiling = ceiling.expand_as(self.top)
+        capped = replace(self, top=self.top.minimum(ceiling), second=self.second.minimum(ceiling))
+        if self.bids is None:
+            return capped
+        bids, auction_of_bid = self.ragged()
+        return replace(capped, bids=bids.minimum(ceiling[auction_of_bid]))
+
     def worth_selling(self) -> "Batch":
         """The batch with its bids as they count once no sale goes under the fallback payoff.
 

@@ -10,6 +10,7 @@ from reserve_torch.features.batch import Batch
 from reserve_torch.mechanisms import Mechanism
 from reserve_torch.models import ReserveModel
 from reserve_torch.policy import Bounds
+from reserve_torch.solvers.tail import Tail
 
 _JUST_UNDER = 1 - 1e-5
 """The best multiple puts some reserve exactly on a bid. Rounding must not lift it over, and lose that sale."""
@@ -27,14 +28,16 @@ def line_search(mechanism: Mechanism, bounds: Bounds, model: ReserveModel, batch
     This is the last step of Mohri and Muñoz Medina (2014), section 4.1.
     """
     reserve = model.predict(batch).nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)
-    exact = mechanism.best_multiple(reserve, batch) * _JUST_UNDER
+
+    def revenue_at(multiple: float, auctions: Batch) -> float:
+        return auctions.weighted_mean(settle(mechanism, bounds, reserve * multiple, auctions).revenue)
+
+    # All reserves move together, so a few dear auctions must not carry the others along.
+    tamed = batch.capped(Tail(batch.top, batch.weight).highest_supported())
+    exact = mechanism.best_multiple(reserve, tamed) * _JUST_UNDER
     # The exact search knows nothing of the bounds, so leaving the reserves as they are may still be better.
-    revenues = {
-        multiple: batch.weighted_mean(settle(mechanism, bounds, reserve * multiple, batch).revenue)
-        for multiple in (1.0, exact)
-    }
-    best = max(revenues, key=lambda multiple: revenues[multiple])
-    return best, revenues[best]
+    best = max((1.0, exact), key=lambda multiple: revenue_at(multiple, tamed))
+    return best, revenue_at(best, batch)
 
 
 def rescale(mechanism: Mechanism, bounds: Bounds, model: ReserveModel, batch: Batch) -> float:
