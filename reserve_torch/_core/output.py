@@ -127,20 +127,24 @@ class Output:
 
 
 @contextmanager
-def new_files(paths: Sequence[Path], overwrite: bool, receipt: str | None = None) -> Iterator[list[Path]]:
-    """Yield where to write each of some files of one folder. They take their places together when the block ends.
+def new_files(
+    paths: Sequence[Path], overwrite: bool, folder: Path | None = None, receipt: str | None = None
+) -> Iterator[list[Path]]:
+    """Yield where to write each of some files. They take their places together when the block ends.
 
     Args:
         paths: The files, which the user has named.
         overwrite: Whether they may replace what is there.
+        folder: One that holds them all. By default that of the first.
         receipt: As for `Output.publish`.
     """
-    folder = paths[0].parent
-    output = Output(folder, folder / f".{paths[0].name}.partial")
+    folder = folder or paths[0].parent
+    names = [path.relative_to(folder) for path in paths]
+    output = Output(folder, folder / f".{names[0].parts[0]}.partial")
     with output.locked():
         for path in paths:
             refuse_existing(path, overwrite)
-        yield [output.staged / path.name for path in paths]
+        yield [output.staged / name for name in names]
         output.publish(receipt=receipt)
 
 

@@ -1,19 +1,18 @@
 """Bids that are far above all but a few others, as a mistyped one is. They are scored as logged, and learnt lower."""
 
-import math
 from dataclasses import replace
 
 import polars as pl
+import torch
 
 from reserve_torch._core.messages import warn
 from reserve_torch._core.money import amount
 from reserve_torch.data.log import Log, Part
 from reserve_torch.data.schema import BID, FLOOR, KEPT, PAID, SECOND, TOP, VALUE, WEIGHT
-from reserve_torch.solvers.tail import Tail
+from reserve_torch.stats.few import weight_of_a_few
 
 FAR = 10
 """A stray is over this many times the highest bid that more than a few auctions reach."""
-_SAMPLED_AUCTIONS = 100_000
 _PRICES = (TOP, SECOND, FLOOR, PAID, KEPT, VALUE)
 
 
@@ -42,9 +41,15 @@ def warn_of_strays(log: Log) -> None:
 
 def _ceiling(log: Log) -> float | None:
     """The price above which a bid is a stray. None if the log has none."""
-    step = math.ceil(len(log) / _SAMPLED_AUCTIONS)
-    bids = pl.concat([part.scan.select(TOP, WEIGHT) for part in log.parts])
-    sample, highest = pl.collect_all([bids.gather_every(step), bids.select(pl.col(TOP).max())])
-    weight = sample[WEIGHT].to_numpy() if log.spec.weight else None
-    ceiling = FAR * Tail(sample[TOP].to_numpy(), weight).highest_supported().item()
-    return ceiling if 0 < ceiling < highest.item() else None
+    scans = [part.scan.select(TOP, WEIGHT) for part in log.parts]
+    bids = pl.concat(scans).filter(pl.col(TOP) > 0, pl.col(WEIGHT) > 0)
+    rows = torch.tensor(float(len(log)))
+    most_strays = int(weight_of_a_few(rows, rows))
+    totals, highest = pl.collect_all([bids.select(pl.len(), pl.col(WEIGHT).sum()), bids.top_k(most_strays + 1, by=TOP)])
+    if not len(highest):
+        return None
+    few = weight_of_a_few(*torch.tensor(totals.row(0), dtype=torch.float64)).item()
+    highest = highest.sort(TOP, descending=True)
+    strays = min(int((highest[WEIGHT].cum_sum() <= few).sum()), len(highest) - 1)
+    ceiling = FAR * float(highest[TOP][strays])
+    return ceiling if ceiling < highest[TOP][0] else None

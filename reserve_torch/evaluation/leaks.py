@@ -16,8 +16,6 @@ from reserve_torch.evaluation.outcome_words import is_named_like_a_result, outco
 from reserve_torch.evaluation.quoted_prices import Numbers, are_the_prices, numbers_in
 
 _PRICES = {TOP: "the top bid", SECOND: "the second bid", PAID: "what was paid"}
-_TELLS_EXACTLY = "tells exactly which auctions"
-
 _FEW = 20
 """Too few auctions, or distinct values, to judge by."""
 
@@ -72,7 +70,7 @@ def leaks(log: Log, sample: pl.DataFrame) -> Iterator[Doubt]:
         else:
             column = sample[name].list.first() if log.schema.personal else sample[name]
             symptom = _symptom(column, outcomes, is_listed=are_features_listed or is_text, is_named=is_named)
-            if symptom and not symptom.startswith(_TELLS_EXACTLY) and is_history(log, name):
+            if symptom and not _ending_told(column, outcomes) and is_history(log, name):
                 continue
 
         key = "data.text" if is_text else "data.features"
@@ -117,12 +115,16 @@ def _symptom(column: pl.Series, sample: pl.DataFrame, is_listed: bool, is_named:
     searched = sample.gather_every(step)
     if symptom := _price_in_cells(cells, searched, is_listed):
         return symptom
-    for event, did_happen in _events(sample).items():
-        if _tells_exactly(column, did_happen):
-            return f"{_TELLS_EXACTLY} {event}"
+    if event := _ending_told(column, sample):
+        return f"tells exactly which auctions {event}"
     if is_named and _explained_share(column, top) > _SUSPECT_EXPLAINED_SHARE:
         return "is named like a result and moves with the bids"
     return _outcome_in_words(cells, searched, is_named) if is_string else None
+
+
+def _ending_told(column: pl.Series, sample: pl.DataFrame) -> str | None:
+    """A way for an auction to end that the feature gives away, if there is one."""
+    return next((event for event, did_happen in _events(sample).items() if _tells_exactly(column, did_happen)), None)
 
 
 def _search_step(column: pl.Series) -> int:

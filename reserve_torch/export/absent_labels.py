@@ -49,6 +49,8 @@ def _prices_of_absent(cells: Cells, name: str, present: set[str], fold_case: boo
     labels = pl.Series(column.levels, dtype=pl.String)
     labels = labels.str.to_lowercase() if fold_case else labels
     absent = [(code, label) for code, label in enumerate(labels, 1) if label not in present and label not in ("", "*")]
+    if not absent:
+        return
     rows = torch.linspace(0, len(cells.cell) - 1, _STAND_INS).long()
 
     def price_with(codes: torch.Tensor) -> float:
@@ -57,8 +59,8 @@ def _prices_of_absent(cells: Cells, name: str, present: set[str], fold_case: boo
         all_codes[:, coded.index(column)] = codes
         return best_reserve(cells.reserves_of(Requests(cells.auctions.numeric[rows], all_codes)), robust=True)
 
-    usual = price_with(cells.auctions.codes[rows, coded.index(column)]) if absent else 0.0
-    unseen = price_with(torch.tensor(0)) if absent else 0.0
+    usual = price_with(cells.auctions.codes[rows, coded.index(column)])
+    unseen = price_with(torch.tensor(0))
     for code, label in absent[:_LOOKED_AT]:
         price = price_with(torch.tensor(code))
         # Without a rule it would get the wildcard's price, which is like one of these two.

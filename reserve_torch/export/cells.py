@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from reserve_torch._core.types import Floats
+from reserve_torch.data.schema import UNIT
 from reserve_torch.data.strays import FAR
 from reserve_torch.features.batch import Batch, Requests, run_starts
 from reserve_torch.models import CurveModel
@@ -20,7 +21,13 @@ from reserve_torch.models.prices import finite_bounds, price_points, replayed_cu
 from reserve_torch.policy import Policy
 from reserve_torch.solvers.sweep import highest_supported_by_group
 
+FOLDS = 5
+LAST_FOLD = FOLDS - 1
 PRICE_POINTS = 128
+
+_CELL = -2
+_FOLD = -1
+"""Where the codes of `Cells.terms` hold these two."""
 _RULE_AUCTIONS = 10
 """A rule must rest on this many auctions."""
 _RULE_AUCTIONS_WITH_CURVES = 3
@@ -72,6 +79,10 @@ class Cells:
     def __len__(self) -> int:
         return len(self.values)
 
+    def outside(self, fold: int | None) -> Tensor:
+        """Whether each auction is left once this fold, if any, is left out."""
+        return torch.ones_like(self.fold, dtype=torch.bool) if fold is None else self.fold != fold
+
     def reserves_of(self, requests: Requests) -> Tensor:
         """The policy's own reserves, at that price level."""
         if self.policy.encoder.level is None:
@@ -117,11 +128,11 @@ class Source:
 
     def of_fold(self, fold: int) -> CellCurves:
         """The curves of one fold alone."""
-        return self._curves_where(lambda terms: terms.codes[:, -1] == fold)
+        return self._curves_where(lambda terms: terms.codes[:, _FOLD] == fold)
 
     @cached_property
     def _whole(self) -> CellCurves:
-        return self._curves_where(lambda terms: terms.codes[:, -1] >= 0)
+        return self._curves_where(lambda terms: terms.codes[:, _FOLD] >= 0)
 
     @property
     def _is_allowed(self) -> Tensor:
@@ -131,14 +142,23 @@ class Source:
     def _curves_where(self, is_wanted: Callable[[Batch], Tensor]) -> CellCurves:
         revenue, sales = self.totals(self.terms.take(is_wanted(self.terms).nonzero()[:, 0]))[..., self._is_allowed]
         all_terms = self.cells.terms
-        auctions = torch.bincount(all_terms.codes[is_wanted(all_terms), -2], minlength=len(self.cells))
+        auctions = torch.bincount(all_terms.codes[is_wanted(all_terms), _CELL], minlength=len(self.cells))
         return CellCurves(revenue.numpy(), sales.numpy(), auctions.double().numpy())
+
+
+def folds_of(auctions: pl.DataFrame) -> Tensor:
+    """Cut the auctions into even stretches. A unit that would be parted goes with the later one, as in `Log.split`."""
+    fold = (pl.int_range(1, pl.len() + 1, dtype=pl.Int64) * FOLDS - 1) // pl.len()
+    folds = auctions.select(fold=fold)
+    if UNIT in auctions:
+        folds = folds.with_columns(auctions[UNIT]).select(pl.col("fold").max().over(UNIT))
+    return torch.from_numpy(folds["fold"].to_numpy(writable=True))
 
 
 def replayed_source(cells: Cells) -> Source:
     """What the logged bids would have paid."""
     terms = cells.terms
-    return _source_of_bids(cells, _capped(terms, cells.values, terms.codes[:, -2], margin=1))
+    return _source_of_bids(cells, _capped(terms, cells.values, terms.codes[:, _CELL], margin=1))
 
 
 def predicted_source(cells: Cells) -> Source | None:
@@ -152,7 +172,7 @@ def _source_of_bids(cells: Cells, terms: Batch) -> Source:
     prices = price_points(terms.top, terms.weight, PRICE_POINTS, finite_bounds(bounds.min_reserve, bounds.cap))
 
     def totals(part: Batch) -> Tensor:
-        return torch.stack(replayed_curves(prices, part, part.codes[:, -2], len(cells)))
+        return torch.stack(replayed_curves(prices, part, part.codes[:, _CELL], len(cells)))
 
     return Source(cells, terms, prices, totals, _RULE_AUCTIONS)
 
@@ -163,7 +183,7 @@ def _resampled_source(cells: Cells) -> Source | None:
     So a thin cell goes by what the model knows of it, and not by the luck of its own few bids.
     """
     terms = _thinned(cells)
-    scale = cells.reserves_of(replace(terms, codes=terms.codes[:, :-2]))
+    scale = cells.reserves_of(replace(terms, codes=terms.codes[:, :_CELL]))
     lenders = (scale > 0).nonzero()[:, 0]
     if len(lenders) < len(terms) / 2:
         return None
@@ -171,7 +191,7 @@ def _resampled_source(cells: Cells) -> Source | None:
     borrower = torch.arange(len(terms)).repeat(draws)
     lender = lenders[torch.randint(len(lenders), borrower.shape, generator=torch.Generator().manual_seed(0))]
     ratio = scale[borrower] / scale[lender]
-    featureless = replace(terms, numeric=terms.numeric[:, :0], codes=terms.codes[:, -2:]).take(borrower)
+    featureless = replace(terms, numeric=terms.numeric[:, :0], codes=terms.codes[:, _CELL:]).take(borrower)
     drawn = replace(featureless, top=terms.top[lender] * ratio, second=terms.second[lender] * ratio)
     return _source_of_bids(cells, replace(drawn, weight=drawn.weight / draws))
 
@@ -180,14 +200,14 @@ def _source_of_curves(cells: Cells, model: CurveModel) -> Source:
     def totals(terms: Batch) -> Tensor:
         sums = model.prices.new_zeros(2, len(cells), len(model.prices))
         for part in terms.split(_PREDICTED_ROWS):
-            requests = replace(part, codes=part.codes[:, :-2])
+            requests = replace(part, codes=part.codes[:, :_CELL])
             revenue, fill = model.predict_curves(requests)
             payoff = revenue * cells.level
             if part.value is not None:
                 payoff = payoff + part.value[:, None] * (1 - fill)
             # A price that the model would not choose for a request counts as earning nothing there.
             curves = torch.stack([payoff, fill]) * model.choices(requests.numeric, requests.codes)
-            sums.index_add_(1, part.codes[:, -2], curves * part.weight[:, None])
+            sums.index_add_(1, part.codes[:, _CELL], curves * part.weight[:, None])
         return sums
 
     return Source(cells, _thinned(cells), model.prices * cells.level, totals, _RULE_AUCTIONS_WITH_CURVES)
@@ -210,13 +230,13 @@ def _capped(auctions: Batch, values: pl.DataFrame, cell: Tensor, margin: float) 
 def _thinned(cells: Cells) -> Batch:
     """Evenly spaced terms of each cell, which together weigh what all of them did."""
     terms = cells.terms
-    cell = terms.codes[:, -2]
+    cell = terms.codes[:, _CELL]
     sizes = torch.bincount(cell, minlength=len(cells))
     order = cell.argsort(stable=True)
     rank_in_cell = torch.arange(len(order)) - run_starts(sizes)[cell[order]]
     step = (sizes / _PREDICTED_ROWS_A_CELL).ceil().long()
     kept = terms.take(order[rank_in_cell % step[cell[order]] == 0])
 
-    kept_cell = kept.codes[:, -2]
+    kept_cell = kept.codes[:, _CELL]
     scale = torch.bincount(cell, terms.weight, len(cells)) / torch.bincount(kept_cell, kept.weight, len(cells))
     return replace(kept, weight=kept.weight * scale.nan_to_num(posinf=0.0)[kept_cell])

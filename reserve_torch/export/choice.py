@@ -14,13 +14,10 @@ from torch import Tensor
 from reserve_torch._core.messages import note
 from reserve_torch._core.types import Floats
 from reserve_torch.evaluation.intervals import lead
-from reserve_torch.export.cells import Cells, Source
+from reserve_torch.export.cells import LAST_FOLD, Cells, Source
 from reserve_torch.export.rules import RuleTable, choose_rules, growing_tables
 from reserve_torch.features.batch import Batch
 from reserve_torch.stats.bisection import least_passing
-
-FOLDS = 5
-LAST_FOLD = FOLDS - 1
 
 _AMPLE_AUCTIONS = 100_000
 """In a log of so many, the last fold alone tells the candidates apart."""
@@ -51,7 +48,7 @@ class _Tried:
 
 @dataclass(frozen=True)
 class Chooser:
-    """Chooses among the model itself, tables of several sizes, one rule, and no reserve.
+    """Chooses among tables of several sizes, one rule, and no reserve.
 
     Args:
         cells: The log.
@@ -72,11 +69,8 @@ class Chooser:
     fill_target: float
     own_lead: float
 
-    def choose(self, model_itself: RuleTable | None) -> Recipe:
-        """The recipe of the table to serve. If the fields decide the model's reserves, `model_itself` has them."""
-        if model_itself is not None and not self._loses_clearly(model_itself):
-            note("The fields decide the model's reserves on this log, so the table is the model itself.")
-            return lambda _: model_itself
+    def choose(self) -> Recipe:
+        """The recipe of the table to serve."""
         if self.replayed is None:
             assert self.predicted is not None
             return self._recipe(self.predicted, self._size_by_curves(self.predicted))
@@ -96,7 +90,8 @@ class Chooser:
             note("No table clearly beat one reserve for all on held-out auctions, so there is one rule.")
         return best.recipe
 
-    def _loses_clearly(self, table: RuleTable) -> bool:
+    def loses_clearly(self, table: RuleTable) -> bool:
+        """Whether a simple rival beats the table that is the model itself."""
         # A model with a fill target gives up revenue on purpose.
         if self.replayed is None or self.fill_target:
             return False
@@ -125,7 +120,8 @@ class Chooser:
             return None
 
         def recipe(without: int | None) -> RuleTable:
-            return self._best_constant(self.cells.fold == LAST_FOLD - (without == LAST_FOLD))
+            latest = LAST_FOLD - 1 if without == LAST_FOLD else LAST_FOLD
+            return self._best_constant(self.cells.fold == latest)
 
         return self._try(recipe)
 
@@ -133,7 +129,7 @@ class Chooser:
         if self.fill_target:
             assert self.replayed is not None
             return self._recipe(self.replayed, size=1)(without)
-        return self._best_constant(self.cells.fold != (-1 if without is None else without))
+        return self._best_constant(self.cells.outside(without))
 
     def _best_constant(self, is_used: Tensor) -> RuleTable:
         policy = self.cells.policy
@@ -220,7 +216,7 @@ class Chooser:
     def _fills(self, table: RuleTable, without: int | None) -> bool:
         auctions = self.cells.auctions
         sold = self.cells.policy.mechanism.settle(self._reserves(table), auctions).sold
-        weight = auctions.weight * (self.cells.fold != (-1 if without is None else without))
+        weight = auctions.weight * self.cells.outside(without)
         return bool((sold * weight).sum() >= self.fill_target * weight.sum())
 
     # Trying them.

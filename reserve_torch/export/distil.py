@@ -19,8 +19,8 @@ from reserve_torch.data.schema import BID, ORDER, SECOND, TIME, TOP, VALUE, as_l
 from reserve_torch.errors import InputError
 from reserve_torch.evaluation.scorer import Scorer
 from reserve_torch.export.absent_labels import with_absent_labels
-from reserve_torch.export.cells import PRICE_POINTS, Cells, predicted_source, replayed_source
-from reserve_torch.export.choice import FOLDS, LAST_FOLD, Chooser
+from reserve_torch.export.cells import LAST_FOLD, PRICE_POINTS, Cells, folds_of, predicted_source, replayed_source
+from reserve_torch.export.choice import Chooser
 from reserve_torch.export.rules import RuleTable
 from reserve_torch.features.batch import Requests
 from reserve_torch.features.censoring import hides_bids
@@ -89,18 +89,25 @@ class Distiller:
         """The policy itself as a table, if the fields decide its reserves; or else the table that holds up best."""
         policy = self.policy
         auctions = log.sample(min(_FITTED_AUCTIONS, capacity(log)))
-        fold = torch.arange(1 - len(auctions), 1) * FOLDS // len(auctions) + LAST_FOLD
-        cells = Cells.of(policy, self.values(auctions, log), policy.batch(auctions), fold, self.level_at_the_end(log))
+        cells = Cells.of(
+            policy, self.values(auctions, log), policy.batch(auctions), folds_of(auctions), self.level_at_the_end(log)
+        )
         if policy.encoder.level is not None:
             moment = wording.moment(self._end(log), policy.encoder.level.is_calendar)
             note(f"Prices move in this run, and the rules are for {moment}. Train and export again as prices move on.")
 
-        model_itself = self._policy_as_table(cells)
-        if model_itself is None:
+        chooser = self._chooser(cells, log)
+        itself = self._policy_as_table(cells)
+        if itself is not None and (policy.keeps_floors or not chooser.loses_clearly(itself)):
+            note("The fields decide the model's reserves on this log, so the table is the model itself.")
+            table = without_last_fold = itself
+        else:
             self._refuse_unless_searchable(cells)
-        recipe = self._chooser(cells, log).choose(model_itself)
-        served = with_absent_labels(recipe(None), cells, self.columns, self.max_rules, self.servable, self.fold_case)
-        return Distilled(served, recipe(LAST_FOLD))
+            recipe = chooser.choose()
+            table = recipe(None)
+            without_last_fold = recipe(LAST_FOLD)
+        served = with_absent_labels(table, cells, self.columns, self.max_rules, self.servable, self.fold_case)
+        return Distilled(served, without_last_fold)
 
     def level_at_the_end(self, log: Log) -> float:
         """The price level that a table from this log is for."""
@@ -154,7 +161,7 @@ class Distiller:
         )
 
     def _own_lead(self, log: Log) -> float:
-        """As `Chooser` takes it."""
+        """As `Chooser` takes it. It is infinite too where the run has no figure that could speak against the model."""
         metrics = self.policy.metrics
         interval = metrics.get("lift_over_constant_ci")
         # Where floors hid bids, that lift is only a lower bound.

@@ -137,7 +137,8 @@ def seconds_since_1970(graph: GraphBuilder, text: Node) -> Node:
     year, month, day_and_hour = _split(graph, date_and_hour, "-", splits=2, keeps_rest=True)
     (second,) = _split(graph, second_and_fraction, ".", splits=1)
 
-    month_start = graph.look_up(graph.op("StringConcat", year, month), _month_starts(), _UNKNOWN_TIME)
+    year_and_month = graph.op("StringConcat", year, month)
+    month_start = graph.look_up(year_and_month, _month_starts(), _UNKNOWN_TIME)
     into_month = graph.look_up(day_and_hour, _hours_into_month(), _UNKNOWN_TIME)
     total = graph.op("Add", month_start, into_month)
     total = graph.op("Add", total, graph.look_up(minute, _clock_counts(_SECONDS_A_MINUTE), 0))
@@ -145,6 +146,7 @@ def seconds_since_1970(graph: GraphBuilder, text: Node) -> Node:
 
     has_the_form = graph.op("RegexFullMatch", text, pattern=_ISO_TIME_IN_UTC)
     is_read = graph.op("And", has_the_form, graph.op("GreaterOrEqual", total, graph.constant(0)))
+    is_read = graph.op("And", is_read, graph.op("Less", into_month, graph.look_up(year_and_month, _month_lengths(), 0)))
     is_empty = graph.op("Equal", text, graph.constant(""))
     graph.refusals.append(graph.op("Not", graph.op("Or", is_read, is_empty)))
     return total
@@ -168,6 +170,11 @@ def _month_starts() -> dict[str, int]:
         days = (date(year, month, 1) - date(1970, 1, 1)).days
         starts[f"{year}{month:02}"] = _SECONDS_A_DAY * days
     return starts
+
+
+def _month_lengths() -> dict[str, int]:
+    """In seconds, under the same keys."""
+    return {month: end - start for (month, start), (_, end) in itertools.pairwise(_month_starts().items())}
 
 
 def _hours_into_month() -> dict[str, int]:

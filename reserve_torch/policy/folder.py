@@ -11,7 +11,7 @@ from reserve_torch._core.messages import note
 from reserve_torch._core.output import Output, checksum, names_in, read_receipt
 from reserve_torch._core.storage import read_versioned
 from reserve_torch.errors import InputError
-from reserve_torch.policy.files import POLICY_FILE, holds_run, names_of_policy
+from reserve_torch.policy.files import holds_run, names_of_policy
 
 METRICS_VERSION = 1
 RESULT_FILES = ("metrics.json", "report.html", "config.yaml")
@@ -22,6 +22,13 @@ STUDY_FILE = "study.db"
 _STUDY_NAME = re.compile(r"v\d+-[0-9a-f]{16}")
 _RECEIPT = ".written.json"
 _EXPORT_RECEIPTS = ".written.*.json"
+_FIRST_LINES = {
+    "logs/metrics.csv": rb".*(/validation_|revenue_oracle|/share_of_optimum)",
+    "logs/hparams.yaml": rb"\{\}\s*\Z",
+    "periods.csv": rb"period,start,end,trained_on,",
+    "trials.csv": rb"trial,state,validation_revenue,",
+}
+_HEAD_BYTES = 2**16
 _CHECKPOINTS = "checkpoints-" + 16 * "[0-9a-f]" + "*"
 
 
@@ -54,7 +61,7 @@ class ResultsFolder:
             self.partial.rmdir()
 
     def holds_results(self) -> bool:
-        return holds_run(self.path) or bool(self._metrics())
+        return holds_run(self.path) or self._has_our_metrics()
 
     def checkpoints(self) -> list[Path]:
         """The folders that interrupted runs left."""
@@ -83,7 +90,7 @@ class ResultsFolder:
         """Put the staged files in place. With `replaces_all`, the earlier results and their exports go."""
         new = names_in(self.staged)
         self.refuse_others_files(new)
-        stale = self._stale_files(new) if replaces_all else []
+        stale = self._stale_files(new) if replaces_all and self.holds_results() else []
         # A policy's own files show what they are.
         needs_receipt = set(new) != set(names_of_policy(self.staged))
         self._output.publish(stale, _RECEIPT if needs_receipt else None)
@@ -105,32 +112,24 @@ class ResultsFolder:
         own: dict[str, str | None] = dict.fromkeys(names_of_policy(self.path))
         if not (self.path / _RECEIPT).exists():
             own |= dict.fromkeys(self._files_without_a_receipt())
-        for receipt in self._receipts():
-            inner = receipt.parent.relative_to(self.path)
-            recorded = {**read_receipt(receipt), receipt.name: None}
-            # A receipt speaks only for what lies beside it, or below.
-            inside = [name for name in recorded if ".." not in Path(name).parts and not Path(name).is_absolute()]
-            own |= {(inner / name).as_posix(): recorded[name] for name in inside}
-        return {name: written for name, written in own.items() if (self.path / name).is_file()}
+        for receipt in [*self.path.glob(_RECEIPT), *self.path.glob(_EXPORT_RECEIPTS)]:
+            own |= {**read_receipt(receipt), receipt.name: None}
+        # A receipt speaks only for what lies beside it, or below.
+        inside = [name for name in own if ".." not in Path(name).parts and not Path(name).is_absolute()]
+        return {name: own[name] for name in inside if (self.path / name).is_file()}
 
-    def _receipts(self) -> list[Path]:
-        """Those of the results and of their exports. A run in a folder inside this one keeps its own."""
-        inner = [path for path in self.path.glob(f"*/{_EXPORT_RECEIPTS}") if not (path.parent / POLICY_FILE).exists()]
-        return [*self.path.glob(_RECEIPT), *self.path.glob(_EXPORT_RECEIPTS), *inner]
+    def _files_without_a_receipt(self) -> list[str]:
+        """What a folder from before there were receipts holds of ours, going by how each file starts."""
+        names = list(RESULT_FILES) if self._has_our_metrics() else []
+        for name, first_line in _FIRST_LINES.items():
+            with suppress(OSError), (self.path / name).open("rb") as file:
+                if re.match(first_line, file.read(_HEAD_BYTES)):
+                    names.append(name)
+        return names
 
-    def _files_without_a_receipt(self) -> tuple[str, ...]:
-        """What a folder from before there were receipts holds of ours, going by the files that show what they are."""
-        has_study = self.holds_our_study()
-        unfinished: tuple[str, ...] = LOG_FILES if has_study or self.checkpoints() else ()
-        if has_study:
-            unfinished += ("trials.csv",)
-        if not self._metrics():
-            return unfinished
-        of_backtest = ("periods.csv",) if "periods" in self._metrics() else ()
-        return (*RESULT_FILES, *LOG_FILES, *unfinished, *of_backtest)
-
-    def _metrics(self) -> dict[str, object]:
-        """Empty unless the folder has a metrics.json of ours."""
-        with suppress(InputError, OSError):
-            return read_versioned(self.path / "metrics.json", "metrics", METRICS_VERSION)
-        return {}
+    def _has_our_metrics(self) -> bool:
+        try:
+            read_versioned(self.path / "metrics.json", "metrics", METRICS_VERSION)
+        except (InputError, OSError):
+            return False
+        return True

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from reserve_torch._core.money import amount
@@ -11,7 +12,7 @@ from reserve_torch.data.log import MIN_AUCTIONS, Log
 from reserve_torch.errors import InputError
 from reserve_torch.evaluation.rival import with_constants
 from reserve_torch.evaluation.verdict import SUFFIXES, decide_replay
-from reserve_torch.export.choice import FOLDS
+from reserve_torch.export.cells import FOLDS
 from reserve_torch.export.distil import Distilled, Distiller
 from reserve_torch.export.rules import RuleTable
 from reserve_torch.methods.registry import method_of
@@ -39,7 +40,9 @@ def check(distiller: Distiller, tables: Distilled, log: Log) -> Checked:
         distiller = _with_fresh_rival(distiller, earlier)
         # A table that had been made when the held-out auctions began would have had the prices of that time.
         scale = distiller.level_at_the_end(earlier) / distiller.level_at_the_end(log)
-        table = RuleTable({key: price * scale for key, price in tables.without_last_fold.rules.items()})
+        rules = tables.without_last_fold.rules
+        prices = distiller.servable(scale * np.array(list(rules.values())))
+        table = RuleTable(dict(zip(rules, prices.tolist(), strict=True)))
         of_table = distiller.score(table, later)
         _refuse_if_harmful(of_table, distiller)
         rows += _rows(HELD_OUT, of_table, distiller.scorer.earnings(later)) + _rows_of_rivals(of_table)

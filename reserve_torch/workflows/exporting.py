@@ -59,8 +59,10 @@ def _writing(policy: Policy, format_name: str, out: Path, overwrite: bool) -> It
     """Yield what to write in place of `out`. An export in its own run's folder gets a receipt, to go with that run."""
     is_folder = format_name == "ad_manager"
     paths = [out / name for name in ad_manager.FILES] if is_folder else [out]
-    is_in_its_run = holds_weights(out.parent, policy.model.state_dict())
-    with new_files(paths, overwrite, receipt_of_export(out.name) if is_in_its_run else None) as staged:
+    writing = new_files(paths, overwrite)
+    if holds_weights(out.parent, policy.model.state_dict()):
+        writing = new_files(paths, overwrite, out.parent, receipt_of_export(out.name))
+    with writing as staged:
         if (verdict := policy.metrics.get("verdict", "gain")) != "gain":
             warn(f"This run's verdict is {verdict}: it has shown no gain. Serve it only beside a control arm.")
         yield staged[0].parent if is_folder else staged[0]

@@ -65,6 +65,21 @@ def test_a_run_leaves_the_users_other_files_and_takes_its_own_exports_along(cli,
     assert not Path("run/ad_manager").exists()
 
 
+@pytest.mark.parametrize("keys", [["tune", "trials=1"], ["train", "trainer.checkpoint_seconds=0"]], ids=str)
+def test_the_users_logs_outlast_a_command_that_writes_none(cli, data_keys, keys):
+    write("run/logs/metrics.csv")
+    cli(*keys, *data_keys, "model=linear", "trainer.max_epochs=2", "logger=none", "out=run")
+    assert Path("run/logs/metrics.csv").read_text() == "mine"
+
+
+def test_a_copy_of_an_export_is_the_users(cli, data_keys):
+    cli("train", *data_keys, "model=segments", "out=run")
+    cli("export", "run=run", "format=ad_manager", "data.path=log.csv")
+    served = contents(shutil.copytree("run/ad_manager", "run/served"))
+    cli("train", *data_keys, "model=constant", "out=run", "overwrite=true")
+    assert contents("run/served") == served
+
+
 def test_an_export_does_not_replace_its_log(cli, data_keys):
     cli("train", *data_keys, "model=segments", "out=run")
     keys = "run=run", "format=table", "data.path=log.csv", "out=log.csv", "overwrite=true"

@@ -77,6 +77,34 @@ def test_a_table_keeps_a_gain_that_its_fields_can_hold(tmp_path, model):
     assert earned(first_match(rules, fresh), fresh) > 1.02 * earned(policy.constant, fresh)
 
 
+def test_so_does_one_from_a_log_whose_last_fold_alone_is_tried(tmp_path):
+    draw = market(seed=1, labels=6, spread=1.0)
+    policy, fresh = rt.fit(draw(2000), **BIDS, model="linear"), draw(60_000)
+    rules = next(rules_of_each_format(policy, draw(110_000), tmp_path))
+    assert earned(first_match(rules, fresh), fresh) > 1.02 * earned(policy.constant, fresh)
+
+
+def after_a_crash():
+    """Two slots, whose prices fall to a tenth on day 1,200, and a model that knows of neither."""
+    rng = np.random.default_rng(0)
+    slot = rng.integers(2, size=2000)
+    top = (10 + 20 * slot) * rng.lognormal(0, 0.1, 2000) / np.where(np.arange(2000) < 1200, 1, 10)
+    log = pl.DataFrame({"day": range(2000), "slot": slot.astype(str), "noise": rng.normal(size=2000), "top": top})
+    return rt.fit(log[:1000], top_bid="top", time="day", features=["noise"], model="linear"), log
+
+
+def test_prices_that_have_crashed_within_the_log_are_not_served(tmp_path):
+    policy, log = after_a_crash()
+    to_table(policy, tmp_path / "rules.csv", log, ["slot"])
+    assert pl.read_csv(tmp_path / "rules.csv")["reserve"].max() < 3
+
+
+def test_the_held_out_figure_is_of_a_table_that_has_not_seen_those_auctions(tmp_path):
+    policy, log = after_a_crash()
+    comparison = to_table(policy, tmp_path / "rules.csv", log[:1500], ["slot"])
+    assert comparison.filter(reserves="Table as served", auctions="a held-out fifth")["revenue"].item() == 0
+
+
 def test_the_headline_is_held_out_and_beside_the_simple_rivals(cli, tmp_path):
     log = market(seed=0, labels=4, spread=1.0)(2000).with_row_index("day")
     log.write_csv("log.csv")

@@ -89,7 +89,7 @@ def test_a_time_that_the_graph_cannot_read_gives_no_number(lots, fit, tmp_path):
     policy = fit(lots(600), time="time")
     to_onnx(policy, tmp_path / "policy.onnx")
     readable = ["2026-03-04 12:30:00", "2026-03-04T12:30:00.25Z", "2026-03-04T12:30:00+00:00", "2026-03-04", ""]
-    unreadable = ["2026-03-04T12:30:00+09:00", "03/04/2026 12:30", "1772627400", "2026-13-04", "2026-03-04 12:30 PM"]
+    unreadable = ["2026-03-04T12:30:00+09:00", "03/04/2026 12:30", "1772627400", "2026-02-29", "2026-03-04 12:30 PM"]
     requests = {"kind": ["Toys"] * 10, "time": readable + unreadable}
     reserves = served(tmp_path / "policy.onnx", requests)
     assert reserves[:5] == pytest.approx(policy.predict(pl.DataFrame(requests)[:5]))

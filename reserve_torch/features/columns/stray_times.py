@@ -46,9 +46,9 @@ def usual_range(times: pl.Series) -> tuple[float, float]:
         latest = min(latest, end + margin)
         set_aside //= 2
     longest_quiet = _MOST_DAYS_BETWEEN_SALES * DAY if is_calendar(times) else np.inf
-    return -_past_quiet_times(-ordered[::-1], -earliest, longest_quiet), _past_quiet_times(
-        ordered, latest, longest_quiet
-    )
+    # Backwards, the start of the log is an end like the other.
+    earliest = -_past_quiet_times(-ordered[::-1], -earliest, longest_quiet)
+    return earliest, _past_quiet_times(ordered, latest, longest_quiet)
 
 
 def _past_quiet_times(ordered: Floats, latest: float, longest_quiet: float) -> float:
