@@ -144,8 +144,15 @@ def new_files(
     with output.locked():
         for path in paths:
             refuse_existing(path, overwrite)
+            # The others are written beside the first, so without it they are not ours.
+            if path.exists() and not paths[0].exists():
+                raise not_ours(path)
         yield [output.staged / name for name in names]
         output.publish(receipt=receipt)
+
+
+def not_ours(path: Path) -> InputError:
+    return InputError(f"{path} would be replaced, and reserve-torch did not write it. Move it, or write elsewhere.")
 
 
 def refuse_to_replace_input(out: Path, source: str | None) -> None:

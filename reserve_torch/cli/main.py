@@ -110,6 +110,8 @@ def _launch(command: str, typed: list[str]) -> None:
         arguments = overrides.prepare(command, typed)
     if is_sweep and not any(argument.startswith("out=") for argument in arguments):
         arguments.append(f"out=outputs/sweep-{time.strftime('%Y%m%d-%H%M%S')}")
+    if is_sweep:
+        sweep.refuse_others_settings(Path(overrides.value_of("out", arguments)))
 
     with _explain_hydra_errors(command, arguments):
         _run_hydra(command, arguments, has_config_files)

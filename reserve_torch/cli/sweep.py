@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from reserve_torch._core.findings import Table
 from reserve_torch._core.money import amount
+from reserve_torch._core.output import not_ours
 from reserve_torch._core.storage import write_json
 from reserve_torch.cli import console
 from reserve_torch.report import wording
@@ -25,6 +26,13 @@ class _JobResult(NamedTuple):
     error: str | None
     metrics: dict[str, Any]
     """Empty if the job failed, or if its command writes no metrics."""
+
+
+def refuse_others_settings(folder: Path) -> None:
+    """Hydra itself saves a grid's settings in its folder, over whatever has that name."""
+    settings = folder / "multirun.yaml"
+    if settings.is_file() and not settings.read_bytes().startswith(b"hydra:"):
+        raise not_ours(settings)
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from reserve_torch._core.messages import warn
 from reserve_torch._core.money import amount
 from reserve_torch.data.log import Log, Part
 from reserve_torch.data.schema import BID, FLOOR, KEPT, PAID, SECOND, TOP, VALUE, WEIGHT
-from reserve_torch.stats.few import weight_of_a_few
+from reserve_torch.stats.few import rows_of_a_few, weight_of_a_few
 
 FAR = 10
 """A stray is over this many times the highest bid that more than a few auctions reach."""
@@ -43,13 +43,13 @@ def _ceiling(log: Log) -> float | None:
     """The price above which a bid is a stray. None if the log has none."""
     scans = [part.scan.select(TOP, WEIGHT) for part in log.parts]
     bids = pl.concat(scans).filter(pl.col(TOP) > 0, pl.col(WEIGHT) > 0)
-    rows = torch.tensor(float(len(log)))
-    most_strays = int(weight_of_a_few(rows, rows))
+    most_strays = int(rows_of_a_few(torch.tensor(len(log))))
     totals, highest = pl.collect_all([bids.select(pl.len(), pl.col(WEIGHT).sum()), bids.top_k(most_strays + 1, by=TOP)])
     if not len(highest):
         return None
-    few = weight_of_a_few(*torch.tensor(totals.row(0), dtype=torch.float64)).item()
+    rows, weight = torch.tensor(totals.row(0), dtype=torch.float64)
     highest = highest.sort(TOP, descending=True)
-    strays = min(int((highest[WEIGHT].cum_sum() <= few).sum()), len(highest) - 1)
+    light_rows = int((highest[WEIGHT].cum_sum() <= weight_of_a_few(weight).item()).sum())
+    strays = min(int(rows_of_a_few(rows)), light_rows)
     ceiling = FAR * float(highest[TOP][strays])
     return ceiling if ceiling < highest[TOP][0] else None

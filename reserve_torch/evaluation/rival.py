@@ -19,6 +19,11 @@ _FEWEST_IN_A_WINDOW = 50
 _COMPARED_AUCTIONS = 50_000
 
 
+def window_sizes(auctions: int) -> list[int]:
+    """How many of a log's latest auctions each window holds."""
+    return [max(round(window * auctions), _FEWEST_IN_A_WINDOW) for window in _WINDOWS]
+
+
 def with_constants(policy: Policy, prices: Batch) -> Policy:
     """The policy with the best constant on these auctions and, if they are in order of time, on each window."""
 
@@ -27,7 +32,7 @@ def with_constants(policy: Policy, prices: Batch) -> Policy:
         auctions = prices if size == len(prices) else prices.take(latest)
         return policy.mechanism.best_constant(auctions, policy.bounds.min_reserve, policy.bounds.cap)
 
-    sizes = [max(round(window * len(prices)), _FEWEST_IN_A_WINDOW) for window in _WINDOWS] if policy.spec.time else []
+    sizes = window_sizes(len(prices)) if policy.spec.time else []
     return replace(policy, constant=best_on_the_last(len(prices)), recent_constants=tuple(map(best_on_the_last, sizes)))
 
 

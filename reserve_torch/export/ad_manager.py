@@ -107,9 +107,10 @@ class Ladder(Options):
         cpms = prices * self.price_scale * (1 + _FLOAT_ERROR)
         return rungs[np.searchsorted(rungs, cpms, side="right") - 1]
 
-    def servable(self, prices: Floats) -> Floats:
-        """What `rung` makes of prices, in the log's units."""
-        served = self.rung(prices) / self.price_scale
+    def servable(self, prices: Floats, least: float = 0.0) -> Floats:
+        """What `rung` makes of prices, in the log's units. One that would go under `least` takes the next rung up."""
+        allowed = [cpm for cpm in (0.0, *self.prices) if cpm * (1 + _FLOAT_ERROR) >= least * self.price_scale]
+        served = np.maximum(self.rung(prices), min(allowed, default=self.prices[-1])) / self.price_scale
         return np.where(np.isclose(served, prices, rtol=_FLOAT_ERROR, atol=0), prices, served)
 
     def write(

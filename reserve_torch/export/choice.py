@@ -5,7 +5,7 @@ A table with more rules always earns more on the auctions that chose them. Only 
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from torch import Tensor
 from reserve_torch._core.messages import note
 from reserve_torch._core.types import Floats
 from reserve_torch.evaluation.intervals import lead
+from reserve_torch.evaluation.rival import window_sizes
 from reserve_torch.export.cells import LAST_FOLD, Cells, Source
 from reserve_torch.export.rules import RuleTable, choose_rules, growing_tables
 from reserve_torch.features.batch import Batch
@@ -83,9 +84,9 @@ class Chooser:
         leader = max(passing, key=self._mean)
         as_good = [tried for tried in passing if self._lead(leader, tried) <= _AS_GOOD]
         best = min(as_good, key=lambda tried: (tried.size, -self._mean(tried)))
-        if self._recent is not None and self._lead_at_the_end(self._recent, best) > _CLEAR_LOSS:
-            note("Prices have moved within this log, and one rule for its latest auctions beats every table.")
-            return self._recent.recipe
+        if latest := self._latest_that_have_moved(best):
+            note(f"Prices have moved: on the last {latest:,} auctions one rule beats every table, so it is served.")
+            return partial(self._recent_constant, latest)
         if best.size == 1:
             note("No table clearly beat one reserve for all on held-out auctions, so there is one rule.")
         return best.recipe
@@ -113,17 +114,24 @@ class Chooser:
         lowest = self._one_rule(self.cells.policy.bounds.min_reserve)
         return [self._try(lambda _: lowest), self._try(self._constant)]
 
-    @cached_property
-    def _recent(self) -> _Tried | None:
-        """In a timed log, the best constant on the latest fold that it may see."""
+    def _latest_that_have_moved(self, tried: _Tried) -> int:
+        """In a timed log, the number of latest auctions on which a constant of their own most clearly wins, or 0."""
         if not self.cells.policy.spec.time or self.fill_target:
-            return None
+            return 0
+        from_the_end = torch.arange(len(self.cells.auctions)).flip(0)
+        leads = {}
+        for size in window_sizes(len(from_the_end)):
+            # Every other auction is priced by those in between.
+            halves = [(from_the_end < size) & (from_the_end % 2 == half) for half in (0, 1)]
+            even, odd = (self._earnings([self._best_constant(half)] * len(self._tried_folds)) for half in halves)
+            earnings = torch.where(halves[0][self._is_held_out], odd, even)
+            leads[size] = self._lead_where((from_the_end < size)[self._is_held_out], earnings, tried.earnings)
+        clearest = max(leads, key=lambda size: leads[size])
+        return clearest if leads[clearest] > _CLEAR_LOSS else 0
 
-        def recipe(without: int | None) -> RuleTable:
-            latest = LAST_FOLD - 1 if without == LAST_FOLD else LAST_FOLD
-            return self._best_constant(self.cells.fold == latest)
-
-        return self._try(recipe)
+    def _recent_constant(self, size: int, without: int | None) -> RuleTable:
+        is_left = self.cells.outside(without)
+        return self._best_constant(is_left & (is_left.flip(0).cumsum(0).flip(0) <= size))
 
     def _constant(self, without: int | None) -> RuleTable:
         if self.fill_target:
@@ -267,5 +275,7 @@ class Chooser:
 
     def _lead_at_the_end(self, tried: _Tried, rival: _Tried) -> float:
         """The lead on the last fold alone, which in a timed log is most like what is to come."""
-        at_the_end = replace(self._held_out, weight=self._held_out.weight * (self._fold_of_held_out == LAST_FOLD))
-        return lead(at_the_end, tried.earnings, rival.earnings)
+        return self._lead_where(self._fold_of_held_out == LAST_FOLD, tried.earnings, rival.earnings)
+
+    def _lead_where(self, is_counted: Tensor, earnings: Tensor, rivals: Tensor) -> float:
+        return lead(replace(self._held_out, weight=self._held_out.weight * is_counted), earnings, rivals)

@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from reserve_torch._core.messages import note
-from reserve_torch._core.output import Output, checksum, names_in, read_receipt
+from reserve_torch._core.output import Output, checksum, names_in, not_ours, read_receipt
 from reserve_torch._core.storage import read_versioned
 from reserve_torch.errors import InputError
 from reserve_torch.policy.files import holds_run, names_of_policy
@@ -81,10 +81,7 @@ class ResultsFolder:
         own = self._own_files()
         for name in names:
             if name not in own and (self.path / name).exists():
-                raise InputError(
-                    f"{self.path / name} would be replaced, and reserve-torch did not write it. "
-                    "Move it, or choose another folder."
-                )
+                raise not_ours(self.path / name)
 
     def publish(self, replaces_all: bool = True) -> None:
         """Put the staged files in place. With `replaces_all`, the earlier results and their exports go."""

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from reserve_torch.stats.few import weight_of_a_few
+from reserve_torch.stats.few import rows_of_a_few, weight_of_a_few
 
 ROUNDING = 1e-12
 """Sums of many prices differ by this share through rounding alone."""
@@ -78,10 +78,14 @@ class Tail:
         3.0
         """
         is_bid = self._negated < 0
-        weight = is_bid if self._weight is None else self._weight * is_bid
-        bids = weight.count_nonzero(-1)[..., None].double()
-        few = weight_of_a_few(bids, weight.sum(-1, keepdim=True).double()) * (1 + ROUNDING)
-        rank = few.long() if self._weight is None else _search(self._weight_sums, few, side="right") - 1
+        if self._weight is None:
+            return self.at(rows_of_a_few(is_bid.sum(-1, keepdim=True)))
+        rows = (is_bid & (self._weight > 0)).cumsum(-1)
+        weight = (self._weight * is_bid).sum(-1, keepdim=True)
+        is_among_a_few = (rows <= rows_of_a_few(rows[..., -1:])) & (
+            self._weight_sums[..., 1:] <= weight_of_a_few(weight)
+        )
+        rank = is_among_a_few.sum(-1, keepdim=True)
         return self.at(rank.clamp_max(len(self) - 1))
 
     def _weight_of_highest(self, count: Tensor) -> Tensor:

@@ -20,7 +20,13 @@ from reserve_torch.report import wording
 
 HELD_OUT = "a held-out fifth"
 _FIGURES = ("revenue", "share_of_oracle", "fill_rate")
-_RIVALS = {"_constant": "Best constant", "_no_reserve": "No reserve", "_own_value": "The seller's own value"}
+_RIVALS = {
+    "_constant": "Best constant",
+    "_no_reserve": "No reserve",
+    "_own_value": "The seller's own value",
+    "_logged": "As logged",
+}
+_HEADLINE_BASELINES = ("own_value", "no_reserve", "constant")
 _RIVAL_AUCTIONS = 200_000
 
 
@@ -72,7 +78,8 @@ def _refuse_if_harmful(metrics: Mapping[str, Any], distiller: Distiller) -> None
         raise InputError(
             f"On held-out auctions, rules on {list(distiller.columns)} earn "
             f"{wording.change(metrics[f'lift{SUFFIXES[baseline]}'])} against {wording.BASELINES[baseline]}, "
-            "so none were written. Use fields that say more of the price, or export with format=onnx."
+            "so none were written. If prices have moved, train again. Otherwise use fields that say more of the "
+            "price, or export with format=onnx."
         )
 
 
@@ -93,7 +100,8 @@ def _rows_of_rivals(metrics: Mapping[str, Any]) -> list[list[Any]]:
 
 def _headline(metrics: Mapping[str, Any], distiller: Distiller, later: Log) -> str:
     lifts = []
-    for baseline in ("own_value", "no_reserve", "constant"):
+    # Where floors hid bids, what no reserve and a constant would earn is known only within wide bounds.
+    for baseline in ("logged",) if metrics.get("below_logged_floor") is not None else _HEADLINE_BASELINES:
         lift = f"lift{SUFFIXES[baseline]}"
         if metrics.get(lift) is not None:
             ends = wording.interval(metrics[f"{lift}_ci"])

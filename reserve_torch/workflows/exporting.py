@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -29,8 +30,8 @@ from reserve_torch.export.table import check_table_format, write_rules
 from reserve_torch.methods.registry import method_of
 from reserve_torch.policy import Policy
 from reserve_torch.policy.comparison import capped_values_warning, compare_log, share_of_lots
-from reserve_torch.policy.files import holds_weights
-from reserve_torch.policy.folder import receipt_of_export
+from reserve_torch.policy.files import holds_run, holds_weights, names_of_policy
+from reserve_torch.policy.folder import RESULT_FILES, receipt_of_export
 from reserve_torch.workflows.export_check import Checked, check
 
 _LOOK_UP_RULES = 500
@@ -59,6 +60,8 @@ def _writing(policy: Policy, format_name: str, out: Path, overwrite: bool) -> It
     """Yield what to write in place of `out`. An export in its own run's folder gets a receipt, to go with that run."""
     is_folder = format_name == "ad_manager"
     paths = [out / name for name in ad_manager.FILES] if is_folder else [out]
+    if holds_run(out.parent) and out.name in (*names_of_policy(out.parent), *RESULT_FILES):
+        raise InputError(f"{out} is a part of a run, which would be lost. Choose another name.")
     writing = new_files(paths, overwrite)
     if holds_weights(out.parent, policy.model.state_dict()):
         writing = new_files(paths, overwrite, out.parent, receipt_of_export(out.name))
@@ -115,9 +118,16 @@ def _export_ad_manager(
         warn(f"Ad Manager allows {ad_manager.MAX_RULES} pricing rules, so the ladder has that many rungs.")
         rungs = ad_manager.MAX_RULES
     reserves = policy.reserves(policy.batch(log.sample(_AUCTIONS_FOR_TYPICAL_FLOOR)))
-    ladder = ad_manager.Ladder.around(float(reserves.mean()), settings.price_scale, rungs)
+    typical = float(reserves.mean())
+    ladder = ad_manager.Ladder.around(typical, settings.price_scale, rungs)
+    if typical > 0 and not ladder.rung(reserves.numpy()).any():
+        raise InputError(
+            f"Every floor would be under the lowest rung, {ladder.prices[0]:g} CPM. "
+            "Give the price_scale that makes CPMs of the log's prices, such as 1000 for prices per impression."
+        )
 
-    exported = _distil(replace(distiller, servable=ladder.servable, max_rules=_LOOK_UP_RULES), log)
+    servable = partial(ladder.servable, least=policy.bounds.min_reserve)
+    exported = _distil(replace(distiller, servable=servable, max_rules=_LOOK_UP_RULES), log)
     control = settings.skip_rate / 100
     arms = {"control": (control, None), "model": (1 - control, exported.table)}
     ladder.write(out, fields, arms, seen_labels=_labels_in_log(distiller, log), staged=staged)

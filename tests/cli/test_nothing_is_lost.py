@@ -80,10 +80,20 @@ def test_a_copy_of_an_export_is_the_users(cli, data_keys):
     assert contents("run/served") == served
 
 
-def test_an_export_does_not_replace_its_log(cli, data_keys):
+def test_an_export_does_not_replace_its_log_or_its_run(cli, data_keys):
     cli("train", *data_keys, "model=segments", "out=run")
     keys = "run=run", "format=table", "data.path=log.csv", "out=log.csv", "overwrite=true"
     assert "is the input" in cli("export", *keys, status=2).err
+    keys = "run=run", "format=table", "data.path=log.csv", "out=run/policy.json", "overwrite=true"
+    assert "is a part of a run" in cli("export", *keys, status=2).err
+
+
+def test_nor_does_a_command_replace_a_file_that_it_was_not_told_of(cli, data_keys):
+    write("plan.png")
+    write("grid/multirun.yaml")
+    keys = "rounds=1000", "bidders=5", "slots=2", "out=plan.json", "overwrite=true"
+    assert "plan.png would be replaced" in cli("plan", *keys, status=2).err
+    assert "multirun.yaml would be" in cli("train", "-m", "seed=0,1", *data_keys, "out=grid", status=2).err
 
 
 def test_a_run_from_before_there_were_receipts_can_be_replaced(cli, data_keys):

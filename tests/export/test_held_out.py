@@ -93,9 +93,10 @@ def after_a_crash():
     return rt.fit(log[:1000], top_bid="top", time="day", features=["noise"], model="linear"), log
 
 
-def test_prices_that_have_crashed_within_the_log_are_not_served(tmp_path):
+@pytest.mark.parametrize("days", [1260, 2000])
+def test_prices_that_have_crashed_within_the_log_are_not_served(tmp_path, days):
     policy, log = after_a_crash()
-    to_table(policy, tmp_path / "rules.csv", log, ["slot"])
+    to_table(policy, tmp_path / "rules.csv", log[:days], ["slot"])
     assert pl.read_csv(tmp_path / "rules.csv")["reserve"].max() < 3
 
 
@@ -136,6 +137,17 @@ def test_a_label_that_the_log_of_the_export_lacks_gets_its_own_rule(tmp_path, mo
     log = pl.DataFrame({"slot": slot, "noise": rng.normal(size=1500), "top": top})
     to_table(rt.fit(log, top_bid="top", model=model), tmp_path / "rules.csv", log.filter(slot != "c"), ["slot"])
     assert 1.3 < dict(pl.read_csv(tmp_path / "rules.csv").rows())["c"] < 2
+
+
+def test_a_ladder_keeps_to_min_reserve_and_refuses_prices_under_all_its_rungs(tmp_path):
+    log = market(seed=0, labels=3, spread=0.5)(5000)
+    policy = rt.fit(log, **BIDS, model="constant", min_reserve=3.0)
+    to_ad_manager(policy, tmp_path / "site", log, FIELDS)
+    assert 3.0 <= pl.read_csv(tmp_path / "site/lookup.csv")["rung"].min() < 3.2
+
+    per_impression = log.with_columns(pl.col("top") / 1000)
+    with pytest.raises(rt.InputError, match="price_scale"):
+        to_ad_manager(rt.fit(per_impression, top_bid="top", model="constant"), tmp_path / "no", per_impression, FIELDS)
 
 
 @pytest.fixture

@@ -97,9 +97,10 @@ def test_a_real_heavy_tail_still_counts(model):
 
 
 def test_a_row_that_stands_for_many_auctions_is_no_stray():
-    log = {"top": [1.0, 2.0, 3.0] * 8 + [500.0], "count": [100] * 25}
+    log = {"top": [1.0, 2.0, 3.0] * 8 + [500.0], "count": [100] * 24 + [200]}
     assert best_reserve(log["top"], weight=log["count"], robust=True) == 500
     assert best_reserve(log["top"], robust=True) == 2
+    assert best_reserve([*log["top"][:24] * 40, 500.0], weight=[10] * 960 + [300], robust=True) == 2
 
 
 @given(seed=st.integers(0, 9999), size=st.sampled_from([1, 2, 17, 200, 3000]))
