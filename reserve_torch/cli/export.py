@@ -43,11 +43,9 @@ def _show(exported: Exported, out: Path) -> None:
     held_out_first = exported.checked.comparison.sort(pl.col("auctions") != HELD_OUT, maintain_order=True)
     rows = []
     for reserves, auctions, revenue, share_of_oracle, fill_rate in held_out_first.rows():
-        share = f"{share_of_oracle:.1%}" if share_of_oracle else ""
+        share = "" if share_of_oracle is None else f"{share_of_oracle:.1%}"
         rows.append([f"{reserves}, on {auctions}", amount(revenue), share, f"{fill_rate:.1%}"])
     console.say(exported.checked.headline, "bold")
     console.show_table(Table(["", "Revenue per auction", "Of oracle", "Fill rate"], rows))
-    console.say(
-        f"The rules are fitted to all of this log, so the figures on all of it lean high. {exported.basis}", "dim"
-    )
+    console.say(f"Go by the held-out figures, since the rules are fitted to all of this log. {exported.basis}", "dim")
     console.say(f"Wrote {len(exported.table.rules):,} rules to {out}.")

@@ -3,6 +3,7 @@
 A table with more rules always earns more on the auctions that chose them. Only held-out ones can give it its size.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -15,13 +16,13 @@ from reserve_torch._core.messages import note
 from reserve_torch._core.types import Floats
 from reserve_torch.evaluation.intervals import lead
 from reserve_torch.evaluation.rival import window_sizes
-from reserve_torch.export.cells import LAST_FOLD, Cells, Source
+from reserve_torch.export.cells import FOLDS, LAST_FOLD, Cells, Source
 from reserve_torch.export.rules import RuleTable, choose_rules, growing_tables
 from reserve_torch.features.batch import Batch
 from reserve_torch.stats.bisection import least_passing
 
-_AMPLE_AUCTIONS = 100_000
-"""In a log of so many, the last fold alone tells the candidates apart."""
+_AMPLE_AUCTIONS = 20_000
+"""So many held-out auctions tell the candidates apart. A large log has them in its last fold or two."""
 _EVIDENCE = 1.5
 """A table must beat the simple rival by this many standard errors."""
 _OWN_EVIDENCE = 1
@@ -231,7 +232,8 @@ class Chooser:
 
     @cached_property
     def _tried_folds(self) -> list[int]:
-        return [LAST_FOLD] if len(self.cells.auctions) >= _AMPLE_AUCTIONS else self.cells.fold.unique().tolist()
+        enough = math.ceil(FOLDS * _AMPLE_AUCTIONS / len(self.cells.auctions))
+        return self.cells.fold.unique()[-enough:].tolist()
 
     @cached_property
     def _held_out(self) -> Batch:
