@@ -31,7 +31,7 @@ def without_strays(log: Log) -> Log:
 def warn_of_strays(log: Log) -> None:
     """Name the lines that hold strays."""
     ceiling = _ceiling(log)
-    named = [f"{amount(bid)} at {where}" for bid, where in log.highest_bids if ceiling and bid > ceiling]
+    named = [f"{amount(bid)} ({where})" for bid, where in log.highest_bids if ceiling and bid > ceiling]
     if named:
         warn(
             f"These bids are over {FAR} times all but a few others: {'; '.join(named)}. They set no reserve, but "

@@ -72,7 +72,7 @@ def test_a_plain_regression_is_not_carried_off_by_one_auction():
 def test_the_line_is_named_and_the_constant_is_sound(tmp_path):
     log = draw(np.random.default_rng(0), 300).filter(slot="0")
     mistyped(log, [17], 40_000.0).write_csv(tmp_path / "log.csv")
-    with pytest.warns(rt.ReserveWarning, match=r"40,000 at .*log.csv, line 19\."):
+    with pytest.warns(rt.ReserveWarning, match=r"40,000 \(.*log.csv, line 19\)"):
         metrics = rt.fit(tmp_path / "log.csv", **WIDE, test=0.2).metrics
     assert metrics["fill_rate_constant"] > 0.5
 
