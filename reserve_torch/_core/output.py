@@ -144,7 +144,7 @@ def new_files(
     with output.locked():
         for path in paths:
             refuse_existing(path, overwrite)
-            # The others are written beside the first, so without it they are not ours.
+            # We never write a side file, such as plan.png, without the first. So one that is there alone is the user's.
             if path.exists() and not paths[0].exists():
                 raise not_ours(path)
         yield [output.staged / name for name in names]
@@ -152,6 +152,7 @@ def new_files(
 
 
 def not_ours(path: Path) -> InputError:
+    """The error for a user's file that has the name of one of our results."""
     return InputError(f"{path} would be replaced, and reserve-torch did not write it. Move it, or write elsewhere.")
 
 

@@ -108,16 +108,17 @@ def _launch(command: str, typed: list[str]) -> None:
 
     with _explain_hydra_errors(command, typed):
         arguments = overrides.prepare(command, typed)
-    if is_sweep and not any(argument.startswith("out=") for argument in arguments):
-        arguments.append(f"out=outputs/sweep-{time.strftime('%Y%m%d-%H%M%S')}")
     if is_sweep:
-        sweep.refuse_others_settings(Path(overrides.value_of("out", arguments)))
+        if not any(argument.startswith("out=") for argument in arguments):
+            arguments.append(f"out=outputs/sweep-{time.strftime('%Y%m%d-%H%M%S')}")
+        grid = Path(overrides.value_of("out", arguments))
+        sweep.refuse_others_settings(grid)
 
     with _explain_hydra_errors(command, arguments):
         _run_hydra(command, arguments, has_config_files)
 
     if is_sweep:
-        failures = sweep.print_ranking(Path(overrides.value_of("out", arguments)))
+        failures = sweep.print_ranking(grid)
         if failures:
             raise InputError(f"{len(failures)} job(s) failed. The first said: {failures[0]}")
 

@@ -29,7 +29,7 @@ class _JobResult(NamedTuple):
 
 
 def refuse_others_settings(folder: Path) -> None:
-    """Hydra itself saves a grid's settings in its folder, over whatever has that name."""
+    """Refuse a grid's folder that holds a multirun.yaml of the user's, which Hydra would write over."""
     settings = folder / "multirun.yaml"
     if settings.is_file() and not settings.read_bytes().startswith(b"hydra:"):
         raise not_ours(settings)

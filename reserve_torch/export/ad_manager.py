@@ -110,7 +110,8 @@ class Ladder(Options):
     def servable(self, prices: Floats, least: float = 0.0) -> Floats:
         """What `rung` makes of prices, in the log's units. One that would go under `least` takes the next rung up."""
         allowed = [cpm for cpm in (0.0, *self.prices) if cpm * (1 + _FLOAT_ERROR) >= least * self.price_scale]
-        served = np.maximum(self.rung(prices), min(allowed, default=self.prices[-1])) / self.price_scale
+        lowest_allowed = allowed[0] if allowed else self.prices[-1]
+        served = np.maximum(self.rung(prices), lowest_allowed) / self.price_scale
         return np.where(np.isclose(served, prices, rtol=_FLOAT_ERROR, atol=0), prices, served)
 
     def write(

@@ -85,7 +85,7 @@ class Chooser:
         leader = max(passing, key=self._mean)
         as_good = [tried for tried in passing if self._lead(leader, tried) <= _AS_GOOD]
         best = min(as_good, key=lambda tried: (tried.size, -self._mean(tried)))
-        if latest := self._latest_that_have_moved(best):
+        if latest := self._window_after_a_move(best):
             note(f"Prices have moved: on the last {latest:,} auctions one rule beats every table, so it is served.")
             return partial(self._recent_constant, latest)
         if best.size == 1:
@@ -115,24 +115,34 @@ class Chooser:
         lowest = self._one_rule(self.cells.policy.bounds.min_reserve)
         return [self._try(lambda _: lowest), self._try(self._constant)]
 
-    def _latest_that_have_moved(self, tried: _Tried) -> int:
-        """In a timed log, the number of latest auctions on which a constant of their own most clearly wins, or 0."""
+    def _window_after_a_move(self, tried: _Tried) -> int | None:
+        """How many of a timed log's latest auctions are clearly better off with a constant of their own, if any are."""
         if not self.cells.policy.spec.time or self.fill_target:
-            return 0
-        from_the_end = torch.arange(len(self.cells.auctions)).flip(0)
-        leads = {}
-        for size in window_sizes(len(from_the_end)):
-            # Every other auction is priced by those in between.
-            halves = [(from_the_end < size) & (from_the_end % 2 == half) for half in (0, 1)]
-            even, odd = (self._earnings([self._best_constant(half)] * len(self._tried_folds)) for half in halves)
-            earnings = torch.where(halves[0][self._is_held_out], odd, even)
-            leads[size] = self._lead_where((from_the_end < size)[self._is_held_out], earnings, tried.earnings)
+            return None
+        leads = {size: self._lead_of_recent_constant(size, tried) for size in window_sizes(len(self.cells.auctions))}
         clearest = max(leads, key=lambda size: leads[size])
-        return clearest if leads[clearest] > _CLEAR_LOSS else 0
+        return clearest if leads[clearest] > _CLEAR_LOSS else None
+
+    def _lead_of_recent_constant(self, size: int, tried: _Tried) -> float:
+        """By how many standard errors a constant beats a table on the last `size` auctions."""
+        from_the_end = torch.arange(len(self.cells.auctions)).flip(0)
+        is_recent = from_the_end < size
+        is_even = from_the_end % 2 == 0
+
+        def earnings_if_fitted_to(is_used: Tensor) -> Tensor:
+            return self._earnings([self._best_constant(is_used)] * len(self._tried_folds))
+
+        # No auction may choose its own price, so the even ones get the constant of the odd ones, and the reverse.
+        fitted_to_odd = earnings_if_fitted_to(is_recent & ~is_even)
+        fitted_to_even = earnings_if_fitted_to(is_recent & is_even)
+        earnings = torch.where(is_even[self._is_held_out], fitted_to_odd, fitted_to_even)
+        return self._lead_where(is_recent[self._is_held_out], earnings, tried.earnings)
 
     def _recent_constant(self, size: int, without: int | None) -> RuleTable:
+        """The best constant on the last `size` auctions that are not in the fold `without`."""
         is_left = self.cells.outside(without)
-        return self._best_constant(is_left & (is_left.flip(0).cumsum(0).flip(0) <= size))
+        left_from_here_on = is_left.flip(0).cumsum(0).flip(0)
+        return self._best_constant(is_left & (left_from_here_on <= size))
 
     def _constant(self, without: int | None) -> RuleTable:
         if self.fill_target:

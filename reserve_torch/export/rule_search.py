@@ -176,7 +176,7 @@ class RuleSearch:
         groups = self.groups[kind]
         takeable = self.takeable[kind]
         is_taken = (self.holder_kind > kind) & (groups != _NO_GROUP)
-        # Zeroing the other cells is several times quicker than leaving them out.
+        # Zeroing the other cells is quicker than leaving them out.
         given_up = np.bincount(groups.clip(min=0), self.earned * is_taken, len(takeable)).astype(float)
         if with_repricing and is_taken.any():
             given_up = given_up - self._repricing_gains(kind, np.flatnonzero(is_taken))

@@ -80,12 +80,11 @@ class Tail:
         is_bid = self._negated < 0
         if self._weight is None:
             return self.at(rows_of_a_few(is_bid.sum(-1, keepdim=True)))
-        rows = (is_bid & (self._weight > 0)).cumsum(-1)
-        weight = (self._weight * is_bid).sum(-1, keepdim=True)
-        is_among_a_few = (rows <= rows_of_a_few(rows[..., -1:])) & (
-            self._weight_sums[..., 1:] <= weight_of_a_few(weight)
-        )
-        rank = is_among_a_few.sum(-1, keepdim=True)
+        rows_so_far = (is_bid & (self._weight > 0)).cumsum(-1)
+        total_weight = (self._weight * is_bid).sum(-1, keepdim=True)
+        are_few = rows_so_far <= rows_of_a_few(rows_so_far[..., -1:])
+        are_light = self._weight_sums[..., 1:] <= weight_of_a_few(total_weight)
+        rank = (are_few & are_light).sum(-1, keepdim=True)
         return self.at(rank.clamp_max(len(self) - 1))
 
     def _weight_of_highest(self, count: Tensor) -> Tensor:

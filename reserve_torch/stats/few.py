@@ -8,6 +8,7 @@ _POWER = 1 / 4
 _SHARE_THAT_COUNTS = 0.05
 """Rows that stand for more than this share of many auctions are no strays, however few they are."""
 _ROUNDING = 1 + 1e-12
+"""Widens a limit, so that what lies exactly on it is not put over it by rounding."""
 
 
 def rows_of_a_few(rows: Tensor) -> Tensor:
@@ -20,5 +21,5 @@ def rows_of_a_few(rows: Tensor) -> Tensor:
 
 
 def weight_of_a_few(weight: Tensor) -> Tensor:
-    """The most that those rows may weigh, where all have this `weight`."""
+    """The most that a few rows may weigh together, where all rows together have this `weight`."""
     return torch.maximum(weight**_POWER, _SHARE_THAT_COUNTS * weight) * _ROUNDING

@@ -101,7 +101,9 @@ def _rows_of_rivals(metrics: Mapping[str, Any]) -> list[list[Any]]:
 def _headline(metrics: Mapping[str, Any], distiller: Distiller, later: Log) -> str:
     lifts = []
     # Where floors hid bids, what no reserve and a constant would earn is known only within wide bounds.
-    for baseline in ("logged",) if metrics.get("below_logged_floor") is not None else _HEADLINE_BASELINES:
+    has_hidden_bids = metrics.get("below_logged_floor") is not None
+    baselines = ("logged",) if has_hidden_bids else _HEADLINE_BASELINES
+    for baseline in baselines:
         lift = f"lift{SUFFIXES[baseline]}"
         if metrics.get(lift) is not None:
             ends = wording.interval(metrics[f"{lift}_ci"])
